@@ -1,0 +1,45 @@
+"""The entry point: gathers the commands, and turns bad input into a message and an exit status."""
+
+import importlib
+import os
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from allocator.errors import InputError
+from fairgate import commands
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for module in pkgutil.iter_modules(commands.__path__):
+    app.add_typer(importlib.import_module(f"{commands.__name__}.{module.name}").app)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"fairgate {version('fairgate')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """A fair-share gateway for the DCC's Data Service Provider. Start with: fairgate demo"""
+
+
+def main() -> None:
+    try:
+        app(prog_name="fairgate")
+    except InputError as error:
+        sys.exit(f"error: {error}")
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants. Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        sys.exit(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")

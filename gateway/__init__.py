@@ -1,0 +1,1 @@
+"""The running service: admission, DUIS, proxy, cluster, operator port, history and reports."""

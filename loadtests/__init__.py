@@ -1,0 +1,1 @@
+"""Locust users, retry strategies, the simulator, the mock DSP and the benchmark."""

@@ -1,0 +1,1 @@
+"""The MHHS migration register."""

@@ -1,0 +1,27 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.programs import require
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+async def page():
+    """A tab in headless Chromium. A script error fails the test."""
+    from playwright.async_api import async_playwright
+
+    chromium = os.environ.get("CHROMIUM") or require("chromium")
+    errors = []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        tab = await browser.new_page(viewport={"width": 1360, "height": 900})
+        tab.on("pageerror", errors.append)
+        yield tab
+        await browser.close()
+    assert not errors
