@@ -1,0 +1,1 @@
+"""SMETS1 migration scaling: daily commitments from weekly demand."""
