@@ -94,7 +94,7 @@ class Formula(BaseModel):
         ):
             if weights.keys() != roles.keys():
                 raise ValueError(f"{key} needs exactly the roles {', '.join(roles)}")
-            if abs((total := sum(weights.values())) - 1) > _SUM_TOLERANCE:
+            if abs((total := sum(weights.values(), Fraction(0))) - 1) > _SUM_TOLERANCE:
                 raise ValueError(f"{key} should add up to 1, not {float(total):g}")
         return self
 

@@ -14,6 +14,7 @@ import typer
 from rich.cells import cell_len
 
 from allocator.tables import printable, write_csv
+from allocator.tables.writer import is_numeric, shown
 
 
 class Format(StrEnum):
@@ -68,33 +69,13 @@ def _jsonable(value: object) -> object:
     raise TypeError(f"{type(value).__name__} has no JSON form")
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float | Decimal | Fraction) and not isinstance(value, bool)
-
-
-def _looks_numeric(value: object) -> bool:
-    return _is_number(value) or (
-        isinstance(value, str) and value.strip("+-%.,0123456789") == "" and "%" in value
-    )
-
-
-def _shown(value: object) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float | Fraction):
-        return f"{float(value):,.12g}"
-    return f"{value:,}" if _is_number(value) else printable(str(value))
-
-
 def _print_table(columns: Sequence[str], rows: list[Sequence[object]], title: str | None) -> None:
     # Padded here rather than by rich.table, which cuts or folds cells to fit and takes seconds over
     # thousands of rows. Nothing reads the text as markup.
     headings = [printable(name) for name in columns]
-    body = [[_shown(value) for value in row] for row in rows]
+    body = [[shown(value) for value in row] for row in rows]
     widths = [max(map(cell_len, cells)) for cells in zip(headings, *body, strict=True)]
-    to_right = [any(_looks_numeric(row[index]) for row in rows) for index in range(len(columns))]
+    to_right = [any(is_numeric(row[index]) for row in rows) for index in range(len(columns))]
 
     def line(cells: Sequence[str]) -> str:
         gaps = (" " * (width - cell_len(cell)) for cell, width in zip(cells, widths, strict=True))

@@ -154,7 +154,7 @@ class Row:
         return self._read(column, default, parse)
 
     def _read(self, column: str, default: Default, parse: Callable[[str], Value]) -> Value | Default:
-        text = self.text(column, _REQUIRED if default is _REQUIRED else "")
+        text: str = self.text(column) if default is _REQUIRED else self.text(column, "")
         if not text:
             return default
         try:

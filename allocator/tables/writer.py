@@ -3,12 +3,14 @@
 import csv
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from fractions import Fraction
 from typing import TextIO
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 # Controls, line separators, lone surrogates, and the marks that reverse the direction of what follows.
-CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _SIGNED_NUMBER = re.compile(r"[-+](\d[\d,]*(\.\d+)?%?)?")
 
 
@@ -16,7 +18,7 @@ def printable(text: str) -> str:
     r"""The text on one line, with each control character spelt out, as in \x1b."""
     if text.isprintable():
         return text
-    return CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def spreadsheet_safe(text: str) -> str:
@@ -25,6 +27,24 @@ def spreadsheet_safe(text: str) -> str:
     if text.lstrip().startswith(FORMULA_STARTS) and not _SIGNED_NUMBER.fullmatch(text):
         return "'" + text
     return text
+
+
+def is_numeric(value: object) -> bool:
+    """Whether the value lines up on the right of a column: a number, or text such as 84.33%."""
+    if isinstance(value, str):
+        return value.endswith("%") and not value.strip("+-%.,0123456789")
+    return isinstance(value, int | float | Decimal | Fraction) and not isinstance(value, bool)
+
+
+def shown(value: object) -> str:
+    """A value as people read it in a table."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float | Fraction):
+        return f"{float(value):,.12g}"
+    return f"{value:,}" if isinstance(value, int | Decimal) else printable(str(value))
 
 
 def _cell(value: object) -> object:
