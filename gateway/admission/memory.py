@@ -1,0 +1,178 @@
+"""Admission for one gateway.
+
+An ordinary request passes by the first of three rules that holds:
+
+1. Guarantee. Fewer than the user's allocation have passed in the last second.
+2. No overload. All ordinary demand in the last second fits what priority traffic leaves available.
+3. Fair share. The user's token bucket has a token, and the last second has room.
+
+The bucket fills at the user's allocation plus its weighted max-min share of the spare, and is one second
+deep, so a user who sends in bursts gets the same share as one who sends evenly. Rule 1 spends tokens too,
+on credit if need be, so the guarantee is part of the share and not on top of it. Buckets alone would pass
+twice capacity as a flood starts: hence the test for room. A user who meets a full second loses its saved
+tokens, so that whoever sends hardest cannot take all the room as it comes free.
+
+"The last second" is exact: a queue of times, each cut off at the length past which more would change no
+decision. Memory therefore follows capacity, not the flood.
+"""
+
+from collections import deque
+from typing import Final
+
+from gateway.admission.backlog import Backlog
+from gateway.admission.spare import SLOTS_PER_SECOND, Demand
+from gateway.admission.terms import (
+    ALLOCATION,
+    BORROWED,
+    EXEMPT,
+    NEAR_ALLOCATION,
+    NEAR_CAPACITY,
+    OVER_ALLOCATION,
+    PRIORITY,
+    THROTTLED,
+    Decision,
+    Limits,
+)
+
+# A shade under one second, so that rounding cannot put requests a second apart in the same window.
+WINDOW_SECONDS: Final = 1 - 1e-6
+# Borrowing stops this far short of total capacity, for guaranteed requests that arrive unevenly.
+HEADROOM: Final = 0.025
+# Shares add up to a little less than the room, so that buckets decide who passes and not a race for room.
+SHARED_OUT: Final = 0.995
+KEPT_WHEN_FULL_SECONDS: Final = 0.1
+
+_NEVER: Final = float("-inf")
+
+
+class _Account:
+    __slots__ = ("allocation", "backlog", "filled_at", "own", "passed", "tokens")
+
+    def __init__(self, allocation: int) -> None:
+        self.allocation = allocation
+        self.passed: deque[float] = deque(maxlen=allocation)
+        self.own: deque[float] = deque(maxlen=allocation)  # those passed as `allocation`
+        self.tokens = 0.0
+        self.filled_at = _NEVER
+        self.backlog = Backlog()
+
+    def resize(self, allocation: int) -> None:
+        self.allocation = allocation
+        self.passed = deque(self.passed, allocation)
+        self.own = deque(self.own, allocation)
+
+
+class Admission:
+    def __init__(self, limits: Limits) -> None:
+        self._accounts: dict[str, _Account] = {}
+        self._demand = Demand()
+        self._asked: deque[float] = deque()
+        self._passed: deque[float] = deque()
+        self._priority: deque[float] = deque()
+        self._slot = 0
+        self._level = 0.0
+        self.configure(limits)
+
+    def configure(self, limits: Limits) -> None:
+        self.limits = limits
+        accounts = {}
+        for user, allocation in limits.allocations.items():
+            account = accounts[user] = self._accounts.get(user) or _Account(allocation)
+            if account.allocation != allocation:
+                account.resize(allocation)
+        self._accounts = accounts
+        self._demand.configure(limits.allocations)
+        self._asked = deque(self._asked, limits.available + 1)
+        self._priority = deque(self._priority, limits.total)
+        self._reshare_at = _NEVER
+
+    def ordinary(self, user: str, now: float) -> Decision:
+        limits, account = self.limits, self._accounts[user]
+        allocation, passed = account.allocation, account.passed
+        since = now - WINDOW_SECONDS
+        self._forget(since, passed)
+        if now >= self._reshare_at:
+            self._reshare(now)
+        slot = self._demand.open_slot
+        slot[user] = slot.get(user, 0) + 1
+        self._asked.append(now)
+
+        rate = allocation * (1 + self._level)
+        if rate > limits.available:
+            rate = limits.available
+        tokens = account.tokens + rate * (now - account.filled_at)
+        if tokens > rate + 1:
+            tokens = rate + 1
+        account.filled_at = now
+
+        left = limits.total - len(self._priority)
+        guaranteed = len(passed) < allocation
+        if guaranteed and (not limits.recovering or len(self._passed) < left):
+            passes = True
+            if tokens > 1 - allocation:
+                tokens -= 1
+        elif not limits.borrowing:
+            passes = False
+        elif len(self._asked) <= limits.available and len(self._asked) <= left:
+            passes = True
+            if tokens >= 1:
+                tokens -= 1
+        elif tokens < 1:
+            passes = False
+        elif passes := len(self._passed) < self._room():
+            tokens -= 1
+        else:
+            tokens = min(tokens, 1 + rate * KEPT_WHEN_FULL_SECONDS)
+        account.tokens = tokens
+
+        if not passes:
+            retry_after = account.backlog.book(now, rate, limits.max_retry_after_seconds)
+            return Decision(THROTTLED, allocation, 0, "", retry_after)
+        passed.append(now)
+        self._passed.append(now)
+        if not guaranteed:
+            warning = OVER_ALLOCATION
+        elif len(passed) > allocation * limits.warn_at:
+            warning = NEAR_ALLOCATION
+        else:
+            warning = self._capacity_warning()
+        own = account.own
+        if len(own) < allocation or own[0] <= since:
+            own.append(now)
+            return Decision(ALLOCATION, allocation, allocation - len(passed), warning)
+        return Decision(BORROWED, allocation, 0, warning)
+
+    def priority(self, user: str, now: float) -> Decision:
+        self._priority.append(now)
+        return self._standing(PRIORITY, user, now)
+
+    def exempt(self, user: str, now: float) -> Decision:
+        return self._standing(EXEMPT, user, now)
+
+    def _standing(self, outcome: str, user: str, now: float) -> Decision:
+        account = self._accounts[user]
+        self._forget(now - WINDOW_SECONDS, account.passed)
+        remaining = account.allocation - len(account.passed)
+        return Decision(outcome, account.allocation, remaining, self._capacity_warning())
+
+    def _forget(self, since: float, of_user: deque[float]) -> None:
+        for times in (of_user, self._asked, self._passed, self._priority):
+            while times and times[0] <= since:
+                times.popleft()
+
+    def _room(self) -> int:
+        """How many ordinary requests a second may hold before borrowing stops."""
+        left = self.limits.total - len(self._priority)
+        return min(self.limits.available, left - int(left * HEADROOM))
+
+    def _reshare(self, now: float) -> None:
+        slot = int(now * SLOTS_PER_SECOND)
+        self._demand.advance(slot - self._slot)
+        self._slot, self._reshare_at = slot, (slot + 1) / SLOTS_PER_SECOND
+        self._level = self._demand.level(self._room() * SHARED_OUT) if self.limits.borrowing else 0.0
+
+    def _capacity_warning(self) -> str:
+        limits, asked = self.limits, len(self._asked)
+        if asked > limits.available * limits.warn_at:
+            return NEAR_CAPACITY
+        return NEAR_CAPACITY if asked + len(self._priority) > limits.total * limits.warn_at else ""
