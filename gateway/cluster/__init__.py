@@ -1,0 +1,1 @@
+"""Several gateways sharing one capacity through Redis."""

@@ -1,0 +1,1 @@
+"""What happened, second by second, and the reports made from it."""

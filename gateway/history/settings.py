@@ -1,0 +1,7 @@
+"""The `[history]` section."""
+
+from gateway.settings import Section
+
+
+class HistorySettings(Section):
+    enabled: bool = True
