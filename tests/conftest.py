@@ -25,3 +25,11 @@ async def page():
         yield tab
         await browser.close()
     assert not errors
+
+
+@pytest.fixture
+async def dsp():
+    from tests.support.gateway import Dsp
+
+    async with Dsp().running() as running:
+        yield running

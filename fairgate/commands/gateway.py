@@ -1,0 +1,63 @@
+"""Setting up, checking and running a gateway."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from allocator.errors import InputError
+
+app = typer.Typer()
+
+ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The gateway's TOML file.")]
+
+
+@app.command()
+def init(directory: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write.")]) -> None:
+    """Write an example configuration, portfolio and priority list. Nothing is overwritten."""
+    import shlex
+
+    from allocator.files import write_file
+    from fairgate.output import note
+    from gateway.shipped import starter_files
+
+    files = {directory / name: content for name, content in starter_files().items()}
+    for path, content in files.items():
+        if path.exists() and path.read_bytes() != content:
+            raise InputError("already exists, and differs from the example; nothing was written", file=path)
+    for path, content in files.items():
+        write_file(path, content)
+    config = shlex.quote(str(directory / "gateway.toml"))
+    note(f"Wrote {config}, portfolio.csv, priority.csv and examples/. Next:")
+    note(f"  fairgate allocate {config}")
+    note("  fairgate mock-dsp    (in another terminal, unless upstream.url is a real DSP)")
+    note(f"  fairgate serve {config}")
+
+
+@app.command()
+def check(config: ConfigArgument) -> None:
+    """Check a configuration and every file that it names, without starting anything."""
+    import time
+
+    from gateway.months import month_of
+    from gateway.plan import load
+    from gateway.publications import in_force
+
+    month = month_of(time.time())
+    files, plan = load(config, lambda loaded: in_force(loaded.storage.directory, month))
+    settings, limits, published = files.config, plan.limits, plan.publication
+    source = f"published for {published.month}" if published else "computed from the portfolio"
+    print(f"{config} is valid.")
+    print(f"Capacity: {limits.total} a second, {limits.available} available, mode {settings.traffic.mode}")
+    print(f"Users: {len(limits.allocations)}, with allocations {source}")
+    print(f"Priority SRVs: {', '.join(plan.priority) or 'none'}")
+    print(f"Traffic: {settings.listen.traffic} to {settings.upstream.url}")
+    print(f"Identity: {settings.identity.source}")
+
+
+@app.command()
+def serve(config: ConfigArgument) -> None:
+    """Run the gateway. SIGHUP reloads it; SIGTERM or Ctrl-C drains it."""
+    from gateway import process
+
+    process.serve(config)

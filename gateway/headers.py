@@ -1,0 +1,47 @@
+"""Which headers cross the gateway (RFC 9110, section 7.6.1)."""
+
+from typing import Final
+
+from gateway.replies import Headers
+
+_HOP_BY_HOP: Final = frozenset(
+    (
+        b"connection",
+        b"keep-alive",
+        b"proxy-authenticate",
+        b"proxy-authorization",
+        b"proxy-connection",
+        b"te",
+        b"trailer",
+        b"transfer-encoding",
+        b"upgrade",
+    )
+)
+# The body is held whole, so the gateway meets the expectation and states the length itself.
+_NOT_TO_DSP: Final = _HOP_BY_HOP | {b"content-length", b"expect", b"host"}
+_NOT_TO_USER: Final = _HOP_BY_HOP | {b"content-length"}
+
+
+def _end_to_end(headers: Headers, dropped: frozenset[bytes]) -> Headers:
+    for name, value in headers:
+        if name.lower() == b"connection":
+            dropped = dropped.union(option.strip() for option in value.lower().split(b","))
+    return [header for header in headers if header[0].lower() not in dropped]
+
+
+def first(headers: Headers, lower_name: bytes) -> bytes | None:
+    return next((value for name, value in headers if name.lower() == lower_name), None)
+
+
+def to_dsp(headers: Headers, host: bytes, length: int) -> Headers:
+    return [(b"Host", host), *_end_to_end(headers, _NOT_TO_DSP), (b"Content-Length", b"%d" % length)]
+
+
+def to_user(headers: Headers, length: int | None) -> Headers:
+    """`length` is None where a response has no body, and its Content-Length only describes one."""
+    kept = _end_to_end(headers, _HOP_BY_HOP if length is None else _NOT_TO_USER)
+    # Only the gateway may say that it throttled: a user takes that as proof that the DSP saw nothing.
+    kept = [header for header in kept if not header[0].lower().startswith(b"throttle-")]
+    if length is not None:
+        kept.append((b"Content-Length", b"%d" % length))
+    return kept

@@ -1,0 +1,71 @@
+"""Bounds on what requests may hold while they wait, and the optional ceilings on their rate."""
+
+from collections import deque
+
+from gateway.admission.memory import WINDOW_SECONDS
+from gateway.admission.terms import EXEMPT, PRIORITY
+from gateway.config import Bounds
+
+
+class Pool:
+    """A stock of requests in flight, or of bytes.
+
+    Half is first come, first served. The other half is kept for users who hold nothing or less than their
+    share of it, so that two flooders at a slow DSP cannot shut out everyone else.
+    """
+
+    __slots__ = ("by_user", "held", "limit", "limit_per_user")
+
+    def __init__(self) -> None:
+        self.held = self.limit = self.limit_per_user = 0
+        self.by_user: dict[str, int] = {}
+
+    def take(self, user: str, amount: int, share: float) -> bool:
+        mine, held = self.by_user.get(user, 0), self.held + amount
+        if mine + amount > self.limit_per_user or held > self.limit:
+            return False
+        if held * 2 > self.limit and mine and mine * 2 >= self.limit * share:
+            return False
+        self.by_user[user], self.held = mine + amount, held
+        return True
+
+    def give(self, user: str, amount: int) -> None:
+        self.held -= amount
+        self.by_user[user] -= amount
+
+
+class Lane:
+    """Ordinary, priority and exempt requests each have their own, so that none can hold up another."""
+
+    __slots__ = ("_recent", "bytes", "ceiling", "in_flight", "name")
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.in_flight, self.bytes = Pool(), Pool()
+        self.ceiling: int | None = None
+        self._recent: dict[str, deque[float]] = {}
+
+    def under_ceiling(self, user: str, now: float) -> bool:
+        if self.ceiling is None:
+            return True
+        recent = self._recent.setdefault(user, deque())
+        while recent and recent[0] <= now - WINDOW_SECONDS:
+            recent.popleft()
+        if len(recent) >= self.ceiling:
+            return False
+        recent.append(now)
+        return True
+
+
+class Lanes:
+    def __init__(self) -> None:
+        self.ordinary, self.priority, self.exempt = Lane("ordinary"), Lane(PRIORITY), Lane(EXEMPT)
+        self.all = (self.ordinary, self.priority, self.exempt)
+
+    def configure(self, bounds: Bounds, priority_ceiling: int | None, transform_ceiling: int | None) -> None:
+        self.priority.ceiling, self.exempt.ceiling = priority_ceiling, transform_ceiling
+        for lane in self.all:
+            lane.in_flight.limit, lane.in_flight.limit_per_user = bounds.in_flight, bounds.in_flight_per_user
+            # Only firmware is large, and it is ordinary. The other lanes need room for just one such body.
+            lane.bytes.limit = bounds.held_bytes if lane is self.ordinary else bounds.body_bytes
+            lane.bytes.limit_per_user = bounds.held_bytes_per_user

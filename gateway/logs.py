@@ -1,0 +1,101 @@
+"""JSON lines on standard error, rate-limited by event so that a flood cannot fill a disk."""
+
+import contextlib
+import json
+import logging
+import logging.handlers
+import queue
+import time
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from typing import Final
+
+_LONGEST_VALUE: Final = 2000
+_MOST_EVENTS: Final = 256
+_logger: Final = logging.getLogger("fairgate")
+
+
+class Ration:
+    """So many lines a minute for each event. The next line that is let through says how many were not."""
+
+    def __init__(self, lines_per_minute: int, clock: Callable[[], float] = time.monotonic) -> None:
+        self.lines_per_minute, self._clock = lines_per_minute, clock
+        self._minute = 0
+        self._written: dict[str, int] = {}
+        self._suppressed: dict[str, int] = {}
+
+    def take(self, event: str) -> int | None:
+        """None to stay silent, or else the number of lines suppressed since this event's last."""
+        minute = int(self._clock() // 60)
+        if minute != self._minute:
+            self._minute, self._written = minute, {}
+        if event not in self._written and len(self._written) >= _MOST_EVENTS:
+            return None
+        written = self._written.get(event, 0)
+        if written >= self.lines_per_minute:
+            self._suppressed[event] = self._suppressed.get(event, 0) + 1
+            return None
+        self._written[event] = written + 1
+        return self._suppressed.pop(event, 0)
+
+
+_ration: Final = Ration(30)
+
+
+def log(level: int, event: str, **fields: object) -> None:
+    """`event` is a fixed name. Anything that varies belongs in the fields."""
+    # Rationed before a record is made, which costs as much as refusing a request.
+    if _logger.isEnabledFor(level) and (suppressed := _ration.take(event)) is not None:
+        _logger.log(level, event, extra={"fields": fields, "suppressed": suppressed})
+
+
+def configure(level: str, lines_per_minute: int) -> None:
+    _logger.setLevel(level.upper())
+    _ration.lines_per_minute = lines_per_minute
+
+
+class _JsonQueue(logging.handlers.QueueHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        fields = getattr(record, "fields", None)
+        event, suppressed = record.msg, getattr(record, "suppressed", None)
+        if fields is None:  # from a library, whose messages may quote a request's headers
+            event, suppressed = record.name, _ration.take(record.name)
+            fields = {"message": record.getMessage().partition("\n")[0]}
+            if record.exc_info and record.exc_info[1]:
+                fields["error"] = describe(record.exc_info[1])
+        if suppressed is None:
+            return
+        at = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        line = {"at": at, "level": record.levelname.lower(), "event": event}
+        line |= {k: v[:_LONGEST_VALUE] if isinstance(v, str) else v for k, v in fields.items()}
+        if suppressed:
+            line["suppressed"] = suppressed
+        with contextlib.suppress(queue.Full):
+            self.enqueue(logging.makeLogRecord({"msg": json.dumps(line, default=str)}))
+
+
+def describe(error: BaseException) -> str:
+    """An exception's type and where it was raised, without its message."""
+    frame = error.__traceback__
+    while frame and frame.tb_next:
+        frame = frame.tb_next
+    place = f" at {frame.tb_frame.f_code.co_filename}:{frame.tb_lineno}" if frame else ""
+    return type(error).__name__ + place
+
+
+@contextlib.contextmanager
+def to_standard_error() -> Iterator[None]:
+    """A thread does the writing, so that a blocked pipe or disk cannot stop traffic."""
+    lines: queue.Queue[logging.LogRecord] = queue.Queue(1000)
+    handler, writer = _JsonQueue(lines), logging.handlers.QueueListener(lines, logging.StreamHandler())
+    logging.getLogger().addHandler(handler)
+    writer.start()
+    try:
+        yield
+    finally:
+        logging.getLogger().removeHandler(handler)
+        deadline = time.monotonic() + 2
+        while lines.unfinished_tasks and time.monotonic() < deadline:
+            time.sleep(0.01)
+        if not lines.unfinished_tasks:
+            writer.stop()

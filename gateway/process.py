@@ -1,0 +1,80 @@
+"""A gateway as a process: its event loop, its signals and its file limit."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+import sys
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import Any, TypeVar
+
+from allocator.errors import InputError
+from gateway import logs
+from gateway.repeating import repeating
+
+Result = TypeVar("Result")
+
+
+def run(main: Coroutine[Any, Any, Result]) -> Result:
+    """On uvloop where it is installed."""
+    try:
+        from uvloop import new_event_loop
+    except ImportError:
+        return asyncio.run(main)
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        return runner.run(main)
+
+
+def stop_signal() -> asyncio.Event:
+    """Set by SIGTERM or Ctrl-C."""
+    stop = asyncio.Event()
+    if sys.platform != "win32":
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+def allow_open_files(wanted: int) -> int:
+    """Raises this process's limit as far toward `wanted` as it may, and returns the limit."""
+    if sys.platform == "win32":
+        return wanted
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    target = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    if 0 <= soft < target:
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (target, hard))
+            return target
+    return soft if soft >= 0 else wanted
+
+
+async def _serve(config_path: Path) -> None:
+    from gateway.service import Service
+
+    service, stop = Service(config_path), stop_signal()
+    wanted = 2 * service.gate.config.limits.connections + 256
+    if (allowed := allow_open_files(wanted)) < wanted:
+        logs.log(logging.WARNING, "few-open-files", allowed=allowed, wanted=wanted)
+    hung_up = asyncio.Event()
+    if sys.platform != "win32":
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
+
+    async def reload_on_hang_up() -> None:
+        await hung_up.wait()
+        hung_up.clear()
+        with contextlib.suppress(InputError):  # already in the log and the audit log
+            await service.control.reload("SIGHUP")
+
+    async with service.running(), repeating(reload_on_hang_up):
+        # What start-up made lives for ever. Walking it would make each full collection a visible pause.
+        gc.collect()
+        gc.freeze()
+        await stop.wait()
+
+
+def serve(config_path: Path) -> None:
+    with logs.to_standard_error():
+        run(_serve(config_path))

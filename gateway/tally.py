@@ -1,0 +1,64 @@
+"""Plain counters for the request path. Metrics, history and the dashboard read them from the side."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+# (user, SRV, outcome, reason). The reason is a Throttle-Reason or empty. With any outcome but `throttled`
+# it is why observe mode would have refused the request.
+Key = tuple[str, str, str, str]
+
+
+@dataclass(frozen=True)
+class Second:
+    """What one gateway did in one second of the wall clock. No two have the same `node` and `at`."""
+
+    node: str
+    at: int
+    counts: Mapping[Key, int]
+    total: int
+    available: int
+    allocations: Mapping[str, int]  # the same object from second to second until it changes
+    mode: str
+    dsp_state: str
+    dsp_answers: int
+    dsp_errors: int
+
+
+class Histogram:
+    __slots__ = ("bounds", "counts", "sum")
+
+    def __init__(self, *bounds: float) -> None:
+        self.bounds: Sequence[float] = bounds
+        self.counts = [0] * (len(bounds) + 1)
+        self.sum = 0.0
+
+    def observe(self, value: float) -> None:
+        self.counts[bisect_left(self.bounds, value)] += 1
+        self.sum += value
+
+
+class Tally:
+    """`counts` covers the second in progress, `last_counts` the one before, the rest the whole process."""
+
+    def __init__(self) -> None:
+        self.counts: defaultdict[Key, int] = defaultdict(int)
+        self.last_counts: Mapping[Key, int] = {}
+        self.unmetered = 0  # forwarded in mode `off`
+        self.rejections: defaultdict[str, int] = defaultdict(int)  # by Rejection.label
+        self.dsp_statuses: defaultdict[int, int] = defaultdict(int)
+        self.dsp_failures: defaultdict[str, int] = defaultdict(int)  # by Failure.label
+        self.dsp_seconds = Histogram(0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10, 30)
+        self.delay_seconds = Histogram(0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5)
+        self.loop_lag_seconds = Histogram(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
+        self._answers = self._errors = 0
+
+    def close_second(self) -> tuple[Mapping[Key, int], int, int]:
+        """The counts, DSP answers and DSP errors (failures and 5xx) since the last call."""
+        self.last_counts, self.counts = dict(self.counts), defaultdict(int)
+        answers = sum(self.dsp_statuses.values())
+        errors = sum(self.dsp_failures.values()) + sum(n for s, n in self.dsp_statuses.items() if s >= 500)
+        since = (answers - self._answers, errors - self._errors)
+        self._answers, self._errors = answers, errors
+        return self.last_counts, *since
