@@ -12,6 +12,7 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 # Controls, line separators, lone surrogates, and the marks that reverse the direction of what follows.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _SIGNED_NUMBER = re.compile(r"[-+](\d[\d,]*(\.\d+)?%?)?")
+_PERCENTAGE = re.compile(r"[\d,.]+%")
 
 
 def printable(text: str) -> str:
@@ -30,9 +31,9 @@ def spreadsheet_safe(text: str) -> str:
 
 
 def is_numeric(value: object) -> bool:
-    """Whether the value lines up on the right of a column: a number, or text such as 84.33%."""
+    """Whether the value lines up on the right of a column: a number, or text such as 84.33% or +12."""
     if isinstance(value, str):
-        return value.endswith("%") and not value.strip("+-%.,0123456789")
+        return bool(_SIGNED_NUMBER.fullmatch(value) or _PERCENTAGE.fullmatch(value))
     return isinstance(value, int | float | Decimal | Fraction) and not isinstance(value, bool)
 
 
