@@ -9,7 +9,7 @@ from fractions import Fraction
 from allocator.errors import InputError
 from allocator.files import AnyPath, did_you_mean
 from allocator.mhhs.method import Ldso, Supplier
-from allocator.mhhs.plan import EVERY_REGION, MAX_SCALING_FACTOR, DeMinimis, Plan, read_plan
+from allocator.mhhs.plan import EVERY_REGION, MAX_SCALING_FACTOR, UPPER_THRESHOLD, DeMinimis, Plan, read_plan
 from allocator.tables import Row, read_table
 
 MAX_COUNT = 1_000_000_000
@@ -67,6 +67,8 @@ def read_market(
     """`central_threshold` replaces the plan's own on the days that the plan does not flex."""
     settings = read_plan(plan)
     if central_threshold is not None:
+        if not 0 < central_threshold <= UPPER_THRESHOLD:
+            raise InputError(f"the central threshold must be from 1 to {UPPER_THRESHOLD:,}")
         settings = settings.model_copy(update={"central_threshold": central_threshold})
     regions = _read_ldsos(ldsos, settings.de_minimis)
     members = _read_suppliers(suppliers, Codes("LDSO", (each.name for each in regions)), settings.de_minimis)

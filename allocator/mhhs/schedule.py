@@ -62,10 +62,6 @@ class Progress:
     def on_time(self) -> bool | None:
         return None if self.finish_by is None else not self.left
 
-    @property
-    def passes(self) -> bool:
-        return not self.days_over and self.on_time is not False
-
     def _reached(self, volumes: Iterable[tuple[date, int]]) -> date | None:
         left = self.portfolio
         for day, volume in volumes:
@@ -75,7 +71,7 @@ class Progress:
         return None
 
 
-def check_schedule(market: Market, schedule: Daily, finish_by: date | None = None) -> list[Progress]:
+def progress_of(schedule: Daily, market: Market, finish_by: date | None = None) -> list[Progress]:
     """Each supplier in the schedule, in every region where it has a portfolio, scheduled or not.
 
     A supplier's days run from its first row to its last, or on to `finish_by`.

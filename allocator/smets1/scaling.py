@@ -64,8 +64,8 @@ def share_day(claims: Sequence[Claim], total: Limit, minimum: int) -> list[Share
     for claim, ceiling in zip(claims, ceilings, strict=True):
         weights[claim.limit][ceiling] += 1
     stops = _rise(total, weights, taken={})[1]
-    flats = [
-        min(ceiling, stop.level) if (stop := stops[claim.limit]) else ceiling
+    flats: list[Exact] = [
+        stop.level if (stop := stops[claim.limit]) and stop.level < ceiling else ceiling
         for claim, ceiling in zip(claims, ceilings, strict=True)
     ]
 
