@@ -8,9 +8,10 @@ from pydantic import AwareDatetime, BeforeValidator, Field, IPvAnyNetwork, field
 
 from allocator import fairshare
 from allocator.files import read_toml, validated
+from gateway.addresses import Address
 from gateway.cluster.settings import ClusterSettings
 from gateway.history.settings import HistorySettings
-from gateway.settings import Address, ConfigAddress, ConfigPath, Count, Seconds, Section
+from gateway.settings import ConfigAddress, ConfigPath, Count, Seconds, Section
 from gateway.shipped import SHIPPED
 
 MIB = 1024 * 1024

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import os
 import secrets
 import socket
 import time
@@ -14,8 +13,8 @@ from typing import Self
 from aiohttp import web
 from prometheus_client import CollectorRegistry
 
-from allocator.errors import InputError
 from gateway import dashboard, metrics
+from gateway.addresses import Address, listen
 from gateway.admission.terms import THROTTLED
 from gateway.cluster import node as cluster_node
 from gateway.control import Control
@@ -24,20 +23,9 @@ from gateway.history import recorder
 from gateway.logs import describe, log
 from gateway.operator_port import operator_app
 from gateway.repeating import repeating
-from gateway.settings import Address
 from gateway.tally import Second
 
 _TICK_SECONDS = 0.05
-_BACKLOG = 4096
-
-
-def _listen(address: Address, key: str) -> socket.socket:
-    try:
-        family, *_, where = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)[0]
-        return socket.create_server(where, family=family, backlog=_BACKLOG)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise InputError(f"cannot listen on {address} ({key}): {cause}") from None
 
 
 class Service:
@@ -71,8 +59,8 @@ class Service:
         """Serves until the block ends, then drains."""
         config, tls = self.gate.config, self.control.tls
         async with contextlib.AsyncExitStack() as stack:
-            traffic = stack.enter_context(_listen(config.listen.traffic, "listen.traffic"))
-            operator = stack.enter_context(_listen(config.listen.operator, "listen.operator"))
+            traffic = stack.enter_context(listen(config.listen.traffic, "listen.traffic"))
+            operator = stack.enter_context(listen(config.listen.operator, "listen.operator"))
             self.traffic, self.operator = (Address(*s.getsockname()[:2]) for s in (traffic, operator))
             await self.control.start()
             for part in (metrics, recorder, dashboard, cluster_node):

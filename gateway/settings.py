@@ -1,13 +1,13 @@
 """What every section of the configuration is made of."""
 
-import ipaddress
 import os
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
 from allocator.errors import InputError
+from gateway.addresses import Address, parse_address
 
 
 class Section(BaseModel):
@@ -17,28 +17,6 @@ class Section(BaseModel):
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
     return folder / path.expanduser()
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
-
-
-def parse_address(value: object) -> Address:
-    host, _, port = str(value).rpartition(":")
-    if not host or not port.isdecimal() or int(port) > 65535:
-        raise ValueError(f'{value!r} is not a host and port such as "127.0.0.1:8079"')
-    return Address(host.strip("[]"), int(port))
 
 
 ConfigPath = Annotated[Path, AfterValidator(_beside_config)]

@@ -1,29 +1,60 @@
-"""Schema-valid DUIS Service Requests, for the demo, load tests and the test suite. None is really signed."""
+"""Schema-valid DUIS messages, for the demo, load tests and the test suite. None is really signed."""
 
 import base64
+from datetime import UTC, datetime
 from typing import Final
 
 from gateway.duis import NAMESPACE
 
 METER: Final = "00-DB-12-34-56-78-90-A0"
 
+
+def _element(name: str, text: str = "", **children: str) -> str:
+    inner = text + "".join(_element(child, value) for child, value in children.items())
+    return f"<sr:{name}>{inner}</sr:{name}>"
+
+
+_NOON: Final = "2026-01-15T12:00:00.00Z"
+_PERIOD: Final = _element("ReadLogPeriod", StartDateTime="2026-01-14T12:00:00.00Z", EndDateTime=_NOON)
 _BODIES: Final = {
-    "4.2": "<sr:ReadInstantaneousExportRegisters/>",
-    "7.1": "<sr:EnableSupply/>",
-    "7.4": "<sr:ReadSupplyStatus/>",
+    "2.2": _element("TopUpDevice", UTRN="1" * 20),
+    "4.1.1": _element("ReadInstantaneousImportRegisters"),
+    "4.2": _element("ReadInstantaneousExportRegisters"),
+    "4.8.1": _element("ReadActiveImportProfileData", _PERIOD),
+    "7.1": _element("EnableSupply"),
+    "7.4": _element("ReadSupplyStatus"),
+    "8.1.1": _element("CommissionDeviceSynchroniseClock", CurrentDateTime=_NOON, TolerancePeriod="60"),
+    "8.7.1": _element("JoinServiceCritical", OtherDeviceID=METER),
+    "8.7.2": _element("JoinServiceNonCritical", OtherDeviceID=METER),
+    "8.9": _element("ReadDeviceLog"),
+    "8.11": _element("UpdateHANDeviceLog", DeviceID=METER, RequestType="Remove"),
+    "8.14.1": _element(
+        "CHFInstallSuccessSMWAN",
+        DeviceID=METER,
+        CHFInstallType="New CHF Install",
+        MPxN="1200000000002",
+        AerialInstall="false",
+        CHFLocation="Outside Premises",
+    ),
 }
+SRVS_WITH_OWN_BODY: Final = tuple(_BODIES)
+
+
+def _service(srv: str) -> str:
+    reference = ".".join(srv.split(".")[:2])
+    return _element("ServiceReference", reference) + _element("ServiceReferenceVariant", srv)
 
 
 def request(
     sender: str, srv: str = "4.2", *, counter: int = 1, command_variant: int = 1, body: str | None = None
 ) -> bytes:
+    """An SRV with no body of its own here gets that of 4.2, which the schema allows and a DSP would not."""
     return f"""<?xml version="1.0" encoding="UTF-8"?>
 <sr:Request xmlns:sr="{NAMESPACE}" schemaVersion="5.4">
   <sr:Header>
     <sr:RequestID>{sender}:{METER}:{counter}</sr:RequestID>
     <sr:CommandVariant>{command_variant}</sr:CommandVariant>
-    <sr:ServiceReference>{".".join(srv.split(".")[:2])}</sr:ServiceReference>
-    <sr:ServiceReferenceVariant>{srv}</sr:ServiceReferenceVariant>
+    {_service(srv)}
   </sr:Header>
   <sr:Body>{body or _BODIES.get(srv, _BODIES["4.2"])}</sr:Body>
 </sr:Request>
@@ -32,9 +63,19 @@ def request(
 
 def firmware(sender: str, image_bytes: int = 10_240_000, devices: int = 50_000) -> bytes:
     """An 11.1, by default the largest allowed: about 15 MB."""
-    body = (
-        f"<sr:UpdateFirmware><sr:FirmwareImage>{base64.b64encode(bytes(image_bytes)).decode()}</sr:FirmwareImage>"
-        "<sr:FirmwareVersion>1100EEFF</sr:FirmwareVersion>"
-        f"<sr:DeviceIDList>{','.join([METER] * devices)}</sr:DeviceIDList></sr:UpdateFirmware>"
+    body = _element(
+        "UpdateFirmware",
+        FirmwareImage=base64.b64encode(bytes(image_bytes)).decode(),
+        FirmwareVersion="1100EEFF",
+        DeviceIDList=",".join([METER] * devices),
     )
     return request(sender, "11.1", command_variant=8, body=body)
+
+
+def response(request_id: str, srv: str, code: str = "I0") -> bytes:
+    now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.00Z")
+    header = _element("Header", RequestID=request_id, ResponseCode=code, ResponseDateTime=now)
+    body = _element("Body", ResponseMessage=_service(srv))
+    return f"""<?xml version="1.0" encoding="UTF-8"?>
+<sr:Response xmlns:sr="{NAMESPACE}" schemaVersion="5.4">{header}{body}</sr:Response>
+""".encode()

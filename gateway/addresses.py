@@ -1,0 +1,41 @@
+"""Hosts and ports."""
+
+import ipaddress
+import os
+import socket
+from typing import NamedTuple
+
+from allocator.errors import InputError
+
+_BACKLOG = 4096
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+
+def parse_address(value: object) -> Address:
+    host, _, port = str(value).rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise ValueError(f'{value!r} is not a host and port such as "127.0.0.1:8079"')
+    return Address(host.strip("[]"), int(port))
+
+
+def listen(address: Address, purpose: str) -> socket.socket:
+    try:
+        family, *_, where = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)[0]
+        return socket.create_server(where, family=family, backlog=_BACKLOG)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise InputError(f"cannot listen on {address} ({purpose}): {cause}") from None
