@@ -1,0 +1,181 @@
+"""The register on disk."""
+
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from datetime import date
+from pathlib import Path
+
+from pydantic import TypeAdapter
+from pydantic_core import from_json, to_json
+
+from allocator.store import StoreKind, open_store, store_errors
+from migration.rules.model import Point, Qualification, Site, Step
+from migration.rules.service import next_due
+from migration.rules.turn import Participants
+from migration.values import dip_key
+
+_FORMAT_1 = """
+-- `record` is a Point as JSON. Once an event reaches an MPAN, its row in `changed` stands in for its row in
+-- `points`. That keeps a day's writes together, in few enough pages to stay in the cache.
+CREATE TABLE points (mpan INTEGER PRIMARY KEY, primary_mpan INTEGER, record TEXT NOT NULL);
+CREATE INDEX secondaries ON points (primary_mpan) WHERE primary_mpan IS NOT NULL;
+-- `due` is when a primary's site next needs waking.
+CREATE TABLE changed (mpan INTEGER PRIMARY KEY, due INTEGER, record TEXT NOT NULL);
+CREATE INDEX timers ON changed (due) WHERE due IS NOT NULL;
+-- Export MPANs, loaded as MHHS with their import MPANs, that the daily scan has yet to look at.
+CREATE TABLE unscanned (mpan INTEGER PRIMARY KEY);
+
+CREATE TABLE participants (
+    mpid TEXT NOT NULL, is_supplier INTEGER NOT NULL, dip_id TEXT, effective_from TEXT, effective_to TEXT,
+    region TEXT
+);
+
+-- Everything received, sent, noted and flagged.
+CREATE TABLE steps (
+    seq INTEGER PRIMARY KEY, at INTEGER NOT NULL, mpan INTEGER NOT NULL, kind TEXT NOT NULL,
+    rule TEXT NOT NULL, type TEXT NOT NULL, recipients TEXT NOT NULL, code TEXT NOT NULL, detail TEXT NOT NULL
+);
+CREATE INDEX stories ON steps (mpan);
+
+CREATE TABLE seen (id TEXT PRIMARY KEY, at INTEGER NOT NULL, mpan INTEGER NOT NULL) WITHOUT ROWID;
+-- An event is `final` unless a later load could make it good.
+CREATE TABLE set_aside (
+    file TEXT NOT NULL, line INTEGER NOT NULL, id TEXT, final INTEGER NOT NULL, cause TEXT NOT NULL,
+    text TEXT NOT NULL, UNIQUE (file, line, text)
+);
+CREATE INDEX set_aside_by_id ON set_aside (id);
+
+CREATE TABLE starts (
+    day TEXT, region TEXT, supplier TEXT, migrations INTEGER NOT NULL, PRIMARY KEY (day, region, supplier)
+) WITHOUT ROWID;
+CREATE TABLE envelopes (
+    day TEXT, ldso TEXT, supplier TEXT, envelope INTEGER NOT NULL, PRIMARY KEY (day, ldso, supplier)
+) WITHOUT ROWID;
+
+-- `printed` is the last step of the last ingest that printed all of its messages.
+CREATE TABLE position (clock INTEGER, printed INTEGER NOT NULL);
+INSERT INTO position VALUES (NULL, 0)
+"""
+
+KIND = StoreKind("migration register", b"FGmr", (_FORMAT_1,))
+
+_CACHE_KIB = 400 * 1024
+_POINT = TypeAdapter(Point)
+_decode = _POINT.validator.validate_json
+
+
+def encode(point: Point) -> str:
+    return _POINT.serializer.to_json(point, exclude_defaults=True).decode()
+
+
+def _json(value: object) -> str:
+    return to_json(value).decode()
+
+
+class Register:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self.db = connection
+
+    @property
+    def clock(self) -> int | None:
+        """How far time has moved. None before the first event."""
+        clock: int | None = self.db.execute("SELECT clock FROM position").fetchone()[0]
+        return clock
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """Everything read in the block is from one moment, even while an ingest runs."""
+        self.db.execute("BEGIN")
+        try:
+            yield
+        finally:
+            self.db.rollback()
+
+    def participants(self) -> Participants:
+        qualifications: dict[str, list[Qualification]] = defaultdict(list)
+        suppliers: dict[str, list[str]] = defaultdict(list)
+        ldsos = {}
+        for mpid, is_supplier, dip_id, start, end, region in self.db.execute("SELECT * FROM participants"):
+            if region:
+                ldsos[region] = mpid
+            if is_supplier and dip_id:
+                if mpid not in suppliers[dip_key(dip_id)]:
+                    suppliers[dip_key(dip_id)].append(mpid)
+                if start:
+                    last = date.fromisoformat(end) if end else date.max
+                    qualifications[mpid].append(Qualification(date.fromisoformat(start), last))
+        return Participants(dict(qualifications), dict(suppliers), ldsos)
+
+    def fetch(self, mpans: Iterable[int]) -> list[Point]:
+        """Those of the MPANs that are in the register."""
+        rows = self.db.execute(
+            "SELECT coalesce((SELECT record FROM changed WHERE mpan = value),"
+            " (SELECT record FROM points WHERE mpan = value)) FROM json_each(?)",
+            (_json(sorted(mpans)),),
+        )
+        return [_decode(record) for (record,) in rows.fetchall() if record]
+
+    def sites(self, mpans: Iterable[int]) -> list[Site]:
+        points = {point.mpan: point for point in self.fetch(set(mpans))}
+        families = {head: [head] for point in points.values() for head in [point.primary or point.mpan]}
+        query = "SELECT value, mpan FROM json_each(?) CROSS JOIN points ON primary_mpan = value ORDER BY mpan"
+        for head, mpan in self.db.execute(query, (_json(list(families)),)):
+            families[head].append(mpan)
+        others = [mpan for family in families.values() for mpan in family if mpan not in points]
+        points.update((point.mpan, point) for point in self.fetch(others))
+        return [[points[mpan] for mpan in family] for family in families.values()]
+
+    def site(self, mpan: int) -> Site | None:
+        return next(iter(self.sites([mpan])), None)
+
+    def due(self, by: int, limit: int) -> list[tuple[int, int]]:
+        """The time and primary MPAN of sites that are due first, all at one time."""
+        return self.db.execute(
+            "SELECT due, mpan FROM changed WHERE due = (SELECT min(due) FROM changed WHERE due <= ?)"
+            " ORDER BY mpan LIMIT ?",
+            (by, limit),
+        ).fetchall()
+
+    def seen(self, ids: list[str | None]) -> dict[str, tuple[int, int]]:
+        """The time and MPAN of each of these events that has been applied."""
+        query = "SELECT seen.id, at, mpan FROM json_each(?) CROSS JOIN seen ON seen.id = value"
+        return {row[0]: row[1:] for row in self.db.execute(query, (_json(ids),))}
+
+    def save(self, sites: Iterable[Site]) -> None:
+        self.db.executemany(
+            "INSERT INTO changed VALUES (?, ?, ?)"
+            " ON CONFLICT DO UPDATE SET due = excluded.due, record = excluded.record",
+            [
+                (point.mpan, None if point.primary else next_due(site), encode(point))
+                for site in sites
+                for point in site
+            ],
+        )
+
+    def points(self) -> Iterator[Point]:
+        query = "SELECT coalesce(changed.record, points.record) FROM points LEFT JOIN changed USING (mpan)"
+        return (_decode(record) for (record,) in self.db.execute(f"{query} ORDER BY points.mpan"))
+
+    def changed_points(self) -> Iterator[Point]:
+        return (_decode(record) for (record,) in self.db.execute("SELECT record FROM changed ORDER BY mpan"))
+
+    def record(self, steps: Iterable[Step]) -> None:
+        self.db.executemany(
+            "INSERT INTO steps VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
+            [(s.at, s.mpan, s.kind, s.rule, s.type, s.to, s.code, to_json(s.detail).decode()) for s in steps],
+        )
+
+    def steps(self, where: str, *values: object) -> Iterator[Step]:
+        """The steps that meet an SQL condition, in order."""
+        rows = self.db.execute(f"SELECT * FROM steps WHERE {where} ORDER BY seq", values)
+        for _, at, mpan, kind, rule, flow, to, code, detail in rows:
+            yield Step(at, mpan, kind, rule, flow, to, code, from_json(detail))
+
+
+@contextmanager
+def open_register(path: Path, *, create: bool = False) -> Iterator[Register]:
+    with closing(open_store(path, KIND, create=create)) as connection, store_errors(path, KIND):
+        connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
+        yield Register(connection)
