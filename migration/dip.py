@@ -48,15 +48,17 @@ def flatten(payload: object, participants: Participants) -> dict[str, Any]:
     return flat
 
 
-def _find(value: object, path: str) -> object:
-    for key in path.split("."):
-        value = value.get(key) if isinstance(value, dict) else None
-    return value
+def _find(payload: Any, path: str) -> object:
+    part, block, name = path.split(".")
+    try:
+        return payload[part][block][name]
+    except (KeyError, TypeError):
+        return None
 
 
 def _text(payload: object, path: str) -> str:
     value = _find(payload, path)
-    if not isinstance(value, str | int) or value == "":
+    if type(value) not in (str, int) or value == "":
         raise Unexpected(f"the DIP message has no {path}")
     return str(value).strip()
 

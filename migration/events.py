@@ -76,7 +76,7 @@ def parse_event(record: object, participants: Participants) -> Event:
         )
     elif event.type in FLOWS:
         event.to = _optional_name(record, "to")
-        if event.type in READINGS:
+        if event.type in READINGS or "reading" in record:
             event.reading, event.role = _reading(record), _role(record)
     return event
 

@@ -50,7 +50,10 @@ _SUPPLIER_ROLE = "X"
 _segment = partial(parse_choice, choices=SEGMENTS)
 _arrangements = partial(parse_choice, choices=("legacy", "mhhs"))
 _status = partial(parse_choice, choices=STATUSES)
-_direction = partial(parse_choice, choices=("import", "export"))
+
+
+def _direction(text: str) -> str:
+    return parse_choice({"I": "import", "E": "export"}.get(text.upper(), text), ("import", "export"))
 
 
 class Loaded(NamedTuple):

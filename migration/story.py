@@ -1,5 +1,6 @@
 """Where each MPAN stands, and how one of them got there."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import NamedTuple
@@ -22,7 +23,7 @@ STATUS_COLUMNS = (
     *("primary_mpan", "linked_mpan", "ms", "ds", "switching_to"),
 )
 STEP_COLUMNS = ("at", "step", "type", "to", "code", "section", "rule", "detail")
-BRIEF_STEP_COLUMNS = ("at", "step", "section", "rule", "detail")
+BRIEF_STEP_COLUMNS = ("at", "step", "section", "rule")
 TRANSFER_COLUMNS = ("route", "what", "flow", "from", "to", "due", "state", "deadline", "section")
 
 
@@ -58,12 +59,15 @@ def spelt_out(detail: Mapping[str, object]) -> str:
     )
 
 
-def in_brief(step: Record) -> Record:
-    """A step in fewer columns, for a terminal."""
-    at = str(step["at"] or "")[:19].replace("T", " ")
-    words = (step["step"], step["type"], step["code"] and f"({step['code']})")
-    detail = f"to={step['to']} {step['detail']}" if step["to"] else step["detail"]
-    return step | {"at": at, "step": " ".join(str(word) for word in words if word), "detail": detail}
+def in_brief(steps: list[Record]) -> Iterator[Record]:
+    """The steps in few enough columns for a terminal, each with its particulars on the lines below."""
+    for step in steps:
+        words = (step["step"], step["type"], step["code"] and f"({step['code']})")
+        at = str(step["at"] or "")[:19].replace("T", " ")
+        yield step | {"at": at, "step": " ".join(str(word) for word in words if word)}
+        detail = f"to={step['to']} {step['detail']}" if step["to"] else str(step["detail"])
+        for line in textwrap.wrap(detail, 64, break_on_hyphens=False):
+            yield {"rule": f"  {line}"}
 
 
 def transfers(point: Point, participants: Participants, day: date) -> Iterator[Record]:

@@ -130,7 +130,7 @@ def status(
     else:
         print_rows([name for name, value in told.status.items() if value], [told.status])
         print()
-        print_rows(story.BRIEF_STEP_COLUMNS, map(story.in_brief, told.steps), title="Story (UK time)")
+        print_rows(story.BRIEF_STEP_COLUMNS, story.in_brief(told.steps), title="Story (UK time)")
         if told.waiting_for:
             print()
             print_rows(["Waiting for"], ([line] for line in told.waiting_for))

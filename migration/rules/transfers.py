@@ -221,6 +221,6 @@ def _is_done(transfer: Transfer, move: Move, addresses: set[str | None]) -> bool
     if transfer.deadline is _DEEM:
         # The collector's own closing reading, actual or deemed, also ends the wait.
         return "closing" in move.readings
-    wanted = {OPENING: "opening", CLOSING: "closing"}.get(transfer.what)
+    unwanted = {OPENING: "closing", CLOSING: "opening"}.get(transfer.what)
     flows = transfer.flows.split("/")
-    return any(flow in flows and role in (wanted, "") and to in addresses for flow, role, to in move.seen)
+    return any(flow in flows and role != unwanted and to in addresses for flow, role, to in move.seen)

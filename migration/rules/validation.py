@@ -18,12 +18,13 @@ def _gaining(point: Point, event: Event) -> bool:
 
 
 def _third_party_switch(turn: Turn, point: Point, event: Event) -> bool:
-    """A supplier's own switch does not bar its MCS, or 7.1.1 could never happen."""
-    return _migrates(event) and any(
-        each.pending
-        and (event.scenario == "MCA" or each.arrangements == "reverse" or not _gaining(each, event))
-        for each in turn.site
-    )
+    for each in turn.site:
+        if each.arrangements == "reverse":
+            return True
+        # A supplier's own switch does not bar its MCS, or 7.1.1 could never happen.
+        if each.pending and _migrates(event) and (event.scenario == "MCA" or not _gaining(each, event)):
+            return True
+    return False
 
 
 def _no_switch(turn: Turn, point: Point, event: Event) -> bool:

@@ -1,0 +1,82 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from allocator.errors import InputError
+from migration.store import KIND
+from migration.values import parse_mpan
+from tests.support.register import ONE, PARTICIPANTS, THREE, TWO, Rehearsal, ask, pick, point
+
+
+@pytest.mark.parametrize("text", ["2000056535971", "20 0005 6535 971", "S 01 801 100 20 0005 6535 971"])
+def test_an_mpan_is_read_as_it_is_printed(text):
+    assert parse_mpan(text) == 2000056535971
+
+
+@pytest.mark.parametrize(
+    ("points", "place", "cause"),
+    [
+        ([point("2000056535972")], (2, "mpan"), "would end in 1"),
+        ([point("2.00006E+12")], (2, "mpan"), "scientific notation"),
+        ([point("12345")], (2, "mpan"), "13 digits"),
+        ([point(), point(TWO), point()], (4, "mpan"), "also in row 2"),
+        ([point(segment="smrat")], (2, "segment"), "did you mean 'smart'"),
+        ([point(arrangements="forward")], (2, "arrangements"), "legacy, mhhs"),
+        ([point(supplier="")], (2, "supplier"), "is empty"),
+        ([point(ms="MSVA")], (2, "ms"), "for MHHS MPANs"),
+        ([point(primary_mpan=TWO)], (2, "primary_mpan"), "not in the register"),
+        (
+            [point(primary_mpan=TWO), point(TWO, primary_mpan=THREE), point(THREE)],
+            (2, "primary_mpan"),
+            "itself a",
+        ),
+        ([point(linked_mpan=TWO)], (2, "linked_mpan"), "not in the register"),
+        ([point(linked_mpan=TWO), point(TWO)], (2, "linked_mpan"), "both import"),
+        (
+            [point(linked_mpan=TWO), point(TWO, direction="export"), point(THREE, linked_mpan=TWO)],
+            (4, "linked_mpan"),
+            "to both",
+        ),
+    ],
+)
+def test_a_bad_row_is_named_and_no_register_is_left(tmp_path, points, place, cause):
+    with pytest.raises(InputError, match=cause) as raised:
+        Rehearsal(tmp_path, *points)
+    assert (raised.value.row, raised.value.column) == place
+    assert list(tmp_path.glob("register.db*")) == []
+
+
+def test_participants_dates_must_be_in_order(tmp_path):
+    with pytest.raises(InputError, match="row 10, column effective_to"):
+        Rehearsal(tmp_path, participants=PARTICIPANTS + "BACK,X,1,SUP,2026-02-01,2026-01-01\n")
+
+
+def test_13_3_the_standing_datas_own_headings_are_read(tmp_path):
+    table = (
+        "Market Participant Id;Market Participant Role Code;DIP Participant;DIP Role Code;"
+        "Effective From Date {MP2DPM};Effective To Date {MP2DPM}\nqual;x;307871100;SUPP;22/10/2025;\n"
+    )
+    assert pick(Rehearsal(tmp_path, participants=table).play(ask()), "response", type="IF-032") == ["A"]
+
+
+def test_an_mpan_may_name_itself_as_its_primary(tmp_path):
+    assert Rehearsal(tmp_path, point(primary_mpan=ONE)).story().status["primary_mpan"] is None
+
+
+def test_loading_again_keeps_what_events_have_done(tmp_path):
+    register = Rehearsal(tmp_path, point(), point(TWO))
+    register.play(ask())
+    assert register.load(point(), point(TWO, arrangements="mhhs"), point(THREE))[:2] == (2, 1)
+    assert [register.state(each) for each in (ONE, TWO, THREE)] == ["forward", "mhhs", "legacy"]
+    with pytest.raises(InputError, match="cannot be given another secondary"):
+        register.load(point(TWO), point(THREE, primary_mpan=ONE))
+    assert register.state(TWO) == "mhhs"
+
+
+def test_a_register_from_a_newer_fairgate_is_refused(tmp_path):
+    register = Rehearsal(tmp_path)
+    with closing(sqlite3.connect(register.db)) as connection:
+        connection.execute(f"PRAGMA user_version = {KIND.version + 1}")
+    with pytest.raises(InputError, match="newer Fairgate"):
+        register.state()
