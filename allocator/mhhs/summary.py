@@ -67,7 +67,7 @@ def envelopes_page(periods: Sequence[Period], selection: Selection, warnings: Se
         Tile("Days", (last - first).days + 1),
         Tile("Suppliers", len(by_supplier), f"in {len({ldso for ldso, _ in sums})} of the regions"),
         Tile("Most in a day", max(day.total() for day in daily), "metering points"),
-        Tile("Central threshold", _span([period.central.threshold for period in periods]), "a day"),
+        Tile("Central threshold", max(period.central.threshold for period in periods), "at its highest"),
         Tile("Warnings", len(warnings), tone="warning" if warnings else "good"),
     ]
     blocks: list[Block] = [Tiles(tiles)]
@@ -80,12 +80,8 @@ def envelopes_page(periods: Sequence[Period], selection: Selection, warnings: Se
     if len(warnings) > _MOST_NOTES:
         blocks.append(Table(["Warning"], [[text] for text in warnings], "Warnings"))
     blocks.append(_suppliers_table(periods, selection, sums))
-    dates = f"{first:%d %B %Y}" + ("" if first == last else f" to {last:%d %B %Y}")
+    dates = str(first) if first == last else f"{first} to {last}"
     return Page("MHHS supplier capacity envelopes", blocks, subtitle=dates)
-
-
-def _span(values: Sequence[int]) -> int | str:
-    return values[0] if min(values) == max(values) else f"{min(values):,} to {max(values):,}"
 
 
 def _by_supplier_chart(by_supplier: Counter[str]) -> Chart:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ MAX_BYTES = MIB // 4
 MAX_FAULTS = 50
 
 _DAY_CELLS = slice(6, 13)
+# Most cells repeat the one above them.
+_PARSERS = {field: lru_cache(4096)(parse) for field, parse in FIELDS.items()}
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,7 @@ def _record(
         faults.append(row.error(None, f"needs {len(FIELDS)} fields, but has {len(cells)}"))
         return {}
     record = {}
-    for (field, parse), text in zip(FIELDS.items(), cells, strict=False):
+    for (field, parse), text in zip(_PARSERS.items(), cells, strict=False):
         try:
             record[field] = value = parse(text)
         except ValueError as error:

@@ -80,7 +80,7 @@ class Summary:
         series = [
             Series("Demand", self.dates, demands, colour="grey"),
             Series("Commitment", self.dates, committed, colour="blue"),
-            Series("Capacity net of dormant meters", self.dates, capacities, kind="line", colour="black"),
+            Series("Capacity net of dormant meters", self.dates, capacities, colour="sky"),
         ]
         deadline = (
             f"deadline {self.inbox.deadline:%a %d %b %Y, %H:%M}" if self.inbox.deadline else "no deadline"
@@ -95,7 +95,7 @@ class Summary:
                 _table("Files that need a look", (columns, exceptions)),
                 _table("By submission", self.by_submission()),
             ],
-            subtitle=f"Week starting {self.inbox.week:%d %B %Y}; minimum {self.capacity.minimum:,} a day; "
+            subtitle=f"Week starting {self.inbox.week}; minimum {self.capacity.minimum:,} a day; "
             f"{deadline}; fall-back {self.capacity.fallback}",
         )
 

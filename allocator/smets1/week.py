@@ -1,13 +1,14 @@
 """A week's commitments, and the DC files that carry them."""
 
+import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from allocator.errors import InputError
-from allocator.files import write_file
 from allocator.smets1.capacity import Capacity, smso_limit
 from allocator.smets1.scaling import Claim, Share, share_day
 from allocator.smets1.submission import Submission, line
@@ -57,10 +58,19 @@ def write_files(folder: Path, files: Mapping[str, str]) -> None:
             raise InputError("is a folder, so the file cannot be written", file=folder / name)
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=".drafts-", dir=folder) as drafts:
-        for name, text in files.items():
-            write_file(Path(drafts, name), text)
-        for name in files:
-            Path(drafts, name).replace(folder / name)
+        paths = [os.path.join(drafts, name) for name in files]
+        # Nearly all of the time goes on waiting for the disk, which can take several files at once.
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(_draft, paths, files.values()))
+        for path, name in zip(paths, files, strict=True):
+            os.replace(path, os.path.join(folder, name))
+
+
+def _draft(path: str, text: str) -> None:
+    with open(path, "wb") as stream:
+        stream.write(text.encode())
+        stream.flush()
+        os.fsync(stream.fileno())
 
 
 def left_over(folder: Path, week: date, files: Mapping[str, str]) -> list[Path]:
