@@ -4,6 +4,7 @@ import codecs
 import difflib
 import io
 import os
+import re
 import secrets
 import stat
 import tomllib
@@ -30,6 +31,8 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ((codecs.BOM_UTF8,), "utf-8-sig"),
 )
+# What UTF-8 and other alphabets' code pages look like when read as Windows-1252, and Western text does not.
+_GARBLED = re.compile(r"[\xc2\xc3][\xa0-\xbf]|\xe2\u20ac|[^\x00-\x7f\xa0\u2013\u2014\u2022\u2026]{4}")
 
 
 @contextmanager
@@ -98,6 +101,8 @@ def detect_encoding(stream: BinaryIO, file: AnyPath) -> str:
                 text = decoder.decode(chunk)
                 if "\0" in text:
                     raise InputError("is not a text file: it holds zero bytes", file=file)
+                if encoding == "cp1252" and (garbled := _GARBLED.search(text)):
+                    raise _undecodable(file, line + text.count("\n", 0, garbled.start()))
                 line += text.count("\n")
                 only_ascii = only_ascii and text.isascii()
             decoder.decode(b"", final=True)
@@ -107,10 +112,12 @@ def detect_encoding(stream: BinaryIO, file: AnyPath) -> str:
             if encoding == "utf-8" and only_ascii and before.isascii():
                 encoding = "cp1252"
                 continue
-            line += before.count(b"\n")
-            cause = f"line {line} is damaged or in an unknown encoding; save the file as UTF-8"
-            raise InputError(cause, file=file) from None
+            raise _undecodable(file, line + before.count(b"\n")) from None
         return encoding
+
+
+def _undecodable(file: AnyPath, line: int) -> InputError:
+    return InputError(f"line {line} is damaged or in an unknown encoding; save the file as UTF-8", file=file)
 
 
 def open_text(path: AnyPath, max_bytes: int = 16 * MIB) -> TextIO:

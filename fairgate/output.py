@@ -1,5 +1,6 @@
 """Printing results as a table, CSV or JSON, with users' text kept as text."""
 
+import io
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -37,6 +38,9 @@ def print_rows(
     Values are text, numbers, dates, booleans or None. Round them first: a Decimal keeps its trailing zeros.
     """
     values = ([row.get(name) for name in columns] if isinstance(row, Mapping) else row for row in rows)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # CSV is UTF-8 whatever the locale. A terminal keeps its own encoding, and spells out what that lacks.
+        sys.stdout.reconfigure(encoding="utf-8" if format == Format.CSV else None, errors="backslashreplace")
     if format == Format.CSV:
         write_csv(sys.stdout, columns, values)
     elif format == Format.JSON:

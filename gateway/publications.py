@@ -152,6 +152,12 @@ def _latest(connection: sqlite3.Connection, month: str) -> Publication | None:
     return Publication.from_json(row[0]) if row else None
 
 
+def _revision(connection: sqlite3.Connection, month: str, revision: int) -> Publication | None:
+    query = "SELECT document FROM publications WHERE month = ? AND revision = ?"
+    row = connection.execute(query, (month, revision)).fetchone()
+    return Publication.from_json(row[0]) if row else None
+
+
 def _record(directory: Path, new: Publication, *, may_correct: bool) -> Publication:
     with _store(directory) as connection, transaction(connection):
         latest = _latest(connection, new.month)
@@ -159,7 +165,8 @@ def _record(directory: Path, new: Publication, *, may_correct: bool) -> Publicat
         before = _latest(connection, previous_month(new.month))
         if replaced and (not may_correct or replaced.has_inputs_of(new)):
             if not notices_folder(directory, replaced).exists():
-                write_notices(directory, replaced, before, None)
+                earlier = _revision(connection, replaced.month, replaced.revision - 1)
+                write_notices(directory, replaced, before, earlier)
             return replaced
         new = replace(new, revision=replaced.revision + 1 if replaced else 1)
         connection.execute(

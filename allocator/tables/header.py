@@ -62,7 +62,7 @@ class Columns:
             return max(headers, key=self._score)
         if failures:
             raise failures[0]
-        if not any(any(map(clean, cells)) for sheet in sheets for cells in sheet.rows()):
+        if not any(folded(cell) for sheet in sheets for cells in sheet.rows() for cell in cells):
             raise InputError(f"is empty; it needs the columns {', '.join(self._required)}", file=file)
         cause = (
             f"has no header in its first {SEARCH_ROWS} rows; it needs one with {', '.join(self._required)}"

@@ -43,7 +43,7 @@ def parse_number(text: str, decimal_mark: Callable[[], str | None], *, whole: bo
     if found := _GROUPED.fullmatch(body):
         return scale * Fraction(f"{found[1].replace(found[2], '')}.{found[3] or 0}")
     if found := _PLAIN.fullmatch(body):
-        if whole and found[2]:
+        if whole and found[2] and int(found[2][1:]) > len(found[1].replace(",", ".").partition(".")[2]):
             raise ValueError("may have lost digits to scientific notation; write the number in full")
         return scale * Fraction(body.replace(",", "."))
     raise ValueError("is not a whole number" if whole else "is not a number")

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from itertools import islice, pairwise
 
 from allocator.errors import InputError
@@ -38,9 +37,8 @@ def read_table(
     in headings never matter. Other columns are ignored, unless one looks like a misspelt optional column.
     """
     columns = Columns(required, optional, aliases or {})
-    with ExitStack() as cleanup:
-        header = columns.find_header(_sheets(path, max_bytes, cleanup), os.fspath(path))
-        yield from _rows_under(header, columns.layout(header))
+    header = columns.find_header(_sheets(path, max_bytes), os.fspath(path))
+    yield from _rows_under(header, columns.layout(header))
 
 
 def read_rows(path: AnyPath, columns: Sequence[str] = (), *, max_bytes: int = MAX_BYTES) -> Iterator[Row]:
@@ -49,19 +47,18 @@ def read_rows(path: AnyPath, columns: Sequence[str] = (), *, max_bytes: int = MA
     `columns` names the cells from the left, for the accessors. Of a workbook, this reads the first sheet
     that holds anything.
     """
-    with ExitStack() as cleanup:
-        for sheet in _sheets(path, max_bytes, cleanup):
-            layout = Layout(sheet, {column: index for index, column in enumerate(columns)})
-            found = False
-            for number, cells in enumerate(sheet.rows(), 1):
-                if not _is_empty(cells):
-                    found = True
-                    yield Row(layout, number, cells)
-            if found or sheet.separator:
-                return
+    for sheet in _sheets(path, max_bytes):
+        layout = Layout(sheet, {column: index for index, column in enumerate(columns)})
+        found = False
+        for number, cells in enumerate(sheet.rows(), 1):
+            if not _is_empty(cells):
+                found = True
+                yield Row(layout, number, cells)
+        if found or sheet.separator:
+            return
 
 
-def _sheets(path: AnyPath, max_bytes: int, cleanup: ExitStack) -> list[Sheet]:
+def _sheets(path: AnyPath, max_bytes: int) -> list[Sheet]:
     file, wanted = os.fspath(path), None
     if not os.path.exists(file) and (found := _WITH_SHEET.fullmatch(file)):
         file, wanted = found[1], found[2]
@@ -75,7 +72,7 @@ def _sheets(path: AnyPath, max_bytes: int, cleanup: ExitStack) -> list[Sheet]:
         return delimited_sheets(reopen, file)
     from allocator.tables.workbook import workbook_sheets  # openpyxl is slow to import.
 
-    return workbook_sheets(reopen, file, wanted, max_bytes, cleanup)
+    return workbook_sheets(reopen, file, wanted, max_bytes)
 
 
 def _is_empty(cells: list[str]) -> bool:

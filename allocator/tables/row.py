@@ -23,6 +23,7 @@ _FLAGS = {
     **dict.fromkeys(("t", "true", "y", "yes", "1", "1.0", "on"), True),
     **dict.fromkeys(("f", "false", "n", "no", "0", "0.0", "off"), False),
 }
+_TOTAL_LABELS = ("total", "totals", "total:", "grand total", "subtotal", "sum")
 _SECONDS = re.compile(r"\d+([.,]\d+)?")
 
 
@@ -82,7 +83,8 @@ class Row:
             text = ""
         if not text:
             if default is _REQUIRED:
-                raise self.error(column, "is empty")
+                is_total = any(cell.lower() in _TOTAL_LABELS for cell in self.cells[:2])
+                raise self.error(column, "is empty" + "; remove the row if it is a total" * is_total)
             return default
         if text[0] == "#":
             if text == UNCALCULATED:

@@ -28,6 +28,8 @@ class Sheet:
 
     @cached_property
     def decimal_mark(self) -> str | None:
+        if self.separator is None:
+            return "."  # A workbook's numbers are written out here, with a point.
         marks = decimal_marks(chain.from_iterable(islice(self.rows(), _EVIDENCE_ROWS)))
         if marks:
             return marks.pop() if len(marks) == 1 else None

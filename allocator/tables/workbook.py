@@ -1,10 +1,11 @@
 """Excel workbooks, with each cell as the text that reads back to its value."""
 
+import io
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from datetime import datetime, time
 from decimal import Decimal
 from functools import partial
@@ -27,22 +28,24 @@ warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
 
 
 def workbook_sheets(
-    reopen: Callable[[], BinaryIO], file: str, wanted: str | None, max_bytes: int, cleanup: ExitStack
+    reopen: Callable[[], BinaryIO], file: str, wanted: str | None, max_bytes: int
 ) -> list[Sheet]:
-    """The sheet that is wanted, or else the visible ones. They can be read until `cleanup` closes."""
+    """The sheet that is wanted, or else the visible ones."""
     with _damage_reported(file), reopen() as stream, zipfile.ZipFile(stream) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError("is not an .xlsx workbook; save it as .xlsx or CSV", file=file)
         if sum(member.file_size for member in archive.infolist()) > max_bytes * _UNPACKED_FACTOR:
             limit = max_bytes * _UNPACKED_FACTOR / MIB
             raise InputError(f"unpacks to more than the limit of {limit:,.0f} MiB", file=file)
+    # Held in memory, because a row may ask its sheet about dates long after the last row was read.
+    with reopen() as stream:
+        packed = stream.read()
     books: dict[bool, Any] = {}
 
     def book(*, results: bool) -> Any:
         if results not in books:
-            stream = cleanup.enter_context(reopen())
             books[results] = openpyxl.load_workbook(
-                stream, read_only=True, data_only=results, keep_links=False
+                io.BytesIO(packed), read_only=True, data_only=results, keep_links=False
             )
         return books[results]
 
