@@ -1,5 +1,6 @@
 """One JSON object as an event, or the reason that it is not one."""
 
+import os
 import re
 from collections.abc import Callable
 from datetime import date
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 
 from allocator.errors import InputError
 from allocator.files import did_you_mean
-from allocator.tables.dates import parse_date, parse_moment
+from allocator.tables.dates import DATE_ORDER_VARIABLE, parse_date, parse_moment
 from allocator.tables.header import folded
 from allocator.tables.row import quoted
 from migration import dip
@@ -83,7 +84,7 @@ def parse_event(record: object, participants: Participants) -> Event:
 
 @lru_cache(maxsize=4096)
 def parse_instant(text: str) -> int:
-    moment = parse_moment(text)
+    moment = parse_moment(text, _date_order)
     _check_year(moment)
     return int(moment.timestamp())
 
@@ -139,6 +140,11 @@ def _answer(text: str) -> bool:
     return _ANSWERS[text.lower()]
 
 
+def _date_order() -> str | None:
+    stated = os.environ.get(DATE_ORDER_VARIABLE, "").lower()
+    return stated if stated in ("dmy", "mdy") else None
+
+
 def _check_year(day: date) -> None:
     if day.year not in YEARS:
         raise ValueError(f"is not in the years {YEARS[0]} to {YEARS[-1]}")
@@ -146,7 +152,7 @@ def _check_year(day: date) -> None:
 
 @lru_cache(maxsize=4096)
 def _date(text: str) -> date:
-    day = parse_date(text)
+    day = parse_date(text, _date_order)
     _check_year(day)
     return day
 
@@ -178,10 +184,8 @@ def _register(text: str) -> str:
 
 
 def _role(record: dict[str, Any]) -> str:
-    said = {
-        _ROLES.get(str(record.get(key)).strip().lower())
-        for key in ("role", "kind", "purpose", "reading_type")
-    } - {None}
+    """Logs name this field in many ways, so it is known by its value."""
+    said = {_ROLES.get(str(value).strip().lower()) for key, value in record.items() if key != "id"} - {None}
     for key, role in _ROLES.items():
         if isinstance(record.get(key), bool):
             said.add(role if record[key] else "closing" if role == "opening" else "opening")

@@ -60,6 +60,7 @@ class Loaded(NamedTuple):
     mpans: int
     kept: int  # MPANs in the file that events have already reached, and which stay as they are
     participants: int
+    qualified: int  # suppliers that are qualified on some date
 
 
 def load(path: Path, mpans: Path, participants: Path, progress: Progress = silent) -> Loaded:
@@ -78,11 +79,12 @@ def load(path: Path, mpans: Path, participants: Path, progress: Progress = silen
             ).rowcount
             _check_primaries(db, mpans)
             _link_pairs(register, mpans)
+            qualified = len(register.participants().qualifications)
     except BaseException:
         if is_new:
             path.unlink(missing_ok=True)
         raise
-    return Loaded(stored, count - stored, len(parties))
+    return Loaded(stored, count - stored, len(parties), qualified)
 
 
 def _cell(row: Row, column: str, parse: Callable[[str], Value]) -> Value:

@@ -71,9 +71,9 @@ def parse_detail(name: str, text: str) -> str:
         if settlement is None:
             raise ValueError("is neither HH nor NHH")
         return settlement
-    return parse_name(text).zfill(_WIDTHS.get(name, 0))
+    return parse_name(text.removesuffix(".0")).zfill(_WIDTHS.get(name, 0))
 
 
 def dip_key(dip_id: str) -> str:
-    """A DIP ID as it is matched, since a spreadsheet drops its leading zeros."""
-    return dip_id.strip().upper().lstrip("0")
+    """A DIP ID as it is matched, since a spreadsheet may have taken it for a number."""
+    return dip_id.strip().upper().removesuffix(".0").lstrip("0")

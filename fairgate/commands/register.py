@@ -54,6 +54,8 @@ def load(
     with _progress() as progress:
         loaded = loading.load(db, mpans, participants, progress)
     note(f"Loaded {_count(loaded.mpans, 'MPAN')} and {_count(loaded.participants, 'participant')} into {db}.")
+    if not loaded.qualified:
+        note("warning: no supplier is qualified: that takes role_code X, a dip_id and an effective_from")
     if loaded.kept:
         note(f"Left unchanged: {_count(loaded.kept, 'MPAN')} that events have already reached.")
 

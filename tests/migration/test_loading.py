@@ -5,8 +5,8 @@ import pytest
 
 from allocator.errors import InputError
 from migration.store import KIND
-from migration.values import parse_mpan
-from tests.support.register import ONE, PARTICIPANTS, THREE, TWO, Rehearsal, ask, pick, point
+from migration.values import dip_key, parse_mpan
+from tests.support.register import ONE, PARTICIPANTS, THREE, TWO, Rehearsal, ask, pick, point, switch
 
 
 @pytest.mark.parametrize("text", ["2000056535971", "20 0005 6535 971", "S 01 801 100 20 0005 6535 971"])
@@ -58,6 +58,12 @@ def test_13_3_the_standing_datas_own_headings_are_read(tmp_path):
         "Effective From Date {MP2DPM};Effective To Date {MP2DPM}\nqual;x;307871100;SUPP;22/10/2025;\n"
     )
     assert pick(Rehearsal(tmp_path, participants=table).play(ask()), "response", type="IF-032") == ["A"]
+
+
+def test_codes_that_a_spreadsheet_took_for_numbers_are_restored(tmp_path):
+    register = Rehearsal(tmp_path, point(ssc="393.0", mtc="1"))
+    assert pick(register.play(switch()), "ssc", "mtc", type="D0217") == [("0393", "001")]
+    assert dip_key("307871100.0") == dip_key("0307871100")
 
 
 def test_an_mpan_may_name_itself_as_its_primary(tmp_path):
