@@ -36,8 +36,11 @@ from gateway.admission.terms import (
 
 # A shade under one second, so that rounding cannot put requests a second apart in the same window.
 WINDOW_SECONDS: Final = 1 - 1e-6
-# Borrowing stops this far short of total capacity, for guaranteed requests that arrive unevenly.
-HEADROOM: Final = 0.025
+# Borrowing stops a little short of total capacity, for guaranteed requests that arrive unevenly:
+# by a few requests and a share of capacity, but never by so much that capacity is wasted.
+HEADROOM_REQUESTS: Final = 3
+HEADROOM: Final = 0.01
+MOST_HEADROOM: Final = 0.035
 # Shares add up to a little less than the room, so that buckets decide who passes and not a race for room.
 SHARED_OUT: Final = 0.995
 KEPT_WHEN_FULL_SECONDS: Final = 0.1
@@ -119,7 +122,7 @@ class Admission:
                 tokens -= 1
         elif tokens < 1:
             passes = False
-        elif passes := len(self._passed) < self._room():
+        elif passes := len(self._passed) < self._room(modest=self._demand.of(user) < rate):
             tokens -= 1
         else:
             tokens = min(tokens, 1 + rate * KEPT_WHEN_FULL_SECONDS)
@@ -160,10 +163,15 @@ class Admission:
             while times and times[0] <= since:
                 times.popleft()
 
-    def _room(self) -> int:
-        """How many ordinary requests a second may hold before borrowing stops."""
+    def _room(self, *, modest: bool = False) -> int:
+        """How many ordinary requests a second may hold before borrowing stops.
+
+        A modest borrower, who asks for less than its share, has half the headroom too. It sends too
+        seldom to win the last places from a flooder.
+        """
         left = self.limits.total - len(self._priority)
-        return min(self.limits.available, left - int(left * HEADROOM))
+        headroom = int(min(HEADROOM_REQUESTS + left * HEADROOM, left * MOST_HEADROOM))
+        return min(self.limits.available, left - headroom) + ((headroom + 1) // 2 if modest else 0)
 
     def _reshare(self, now: float) -> None:
         slot = int(now * SLOTS_PER_SECOND)

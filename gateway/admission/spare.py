@@ -49,6 +49,9 @@ class Demand:
             if len(self._closed_slots) > SLOTS_PER_SECOND:
                 self._add(self._closed_slots.popleft(), -1)
 
+    def of(self, user: str) -> int:
+        return self._by_user.get(user, 0) + self.open_slot.get(user, 0)
+
     def level(self, capacity: float) -> float:
         return water_level(capacity - self._guaranteed, self._over.values())
 
