@@ -25,6 +25,7 @@ EUI = {
     "F": "90-B3-D5-1F-30-03-00-00",
 }
 PATH = "/api/v1/serviceS"
+TOKEN = "s3cret-token"
 
 
 class Clock:

@@ -1,0 +1,24 @@
+import contextlib
+
+import pytest
+
+from tests.support.gateway import TOKEN, Clock, running, write_config
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+async def start(tmp_path, dsp, clock, monkeypatch):
+    """Starts a gateway in front of `dsp`, on a clock that stands still, with these sections changed."""
+    monkeypatch.setenv("FAIRGATE_OPERATOR_TOKEN", TOKEN)
+    async with contextlib.AsyncExitStack() as stack:
+
+        async def start(wall_clock=None, **sections):
+            path = write_config(tmp_path, **{"upstream": {"url": dsp.url}} | sections)
+            clocks = {"clock": clock} | ({"wall_clock": wall_clock} if wall_clock else {})
+            return await stack.enter_async_context(running(path, **clocks))
+
+        yield start
