@@ -1,6 +1,7 @@
 """Reads who sent a Service Request, and which it is, from its Header. The rest is never parsed."""
 
 import re
+from functools import lru_cache
 from typing import Final, NamedTuple
 from xml.parsers import expat
 
@@ -13,10 +14,24 @@ HEADER_WITHIN_BYTES: Final = 256 * 1024
 _FIRST_BITE: Final = 2048
 _MOST_ELEMENTS: Final = 100
 _WHITE_SPACE: Final = " \t\r\n"
-_EUI64: Final = r"[0-9A-Fa-f]{2}(?:-[0-9A-Fa-f]{2}){7}"
+_EUI64: Final = "-".join(["[0-9A-Fa-f][0-9A-Fa-f]"] * 8)  # written out, as repeats are slow to match
 _REQUEST_ID: Final = re.compile(rf"({_EUI64}):{_EUI64}:[0-9]{{1,20}}")
 _COMMAND_VARIANT: Final = re.compile(r"\+?0*([1-9])")
 _REQUIRED: Final = ("RequestID", "CommandVariant", "ServiceReference", "ServiceReferenceVariant")
+
+_LONGEST_OPENING: Final = 1024
+_GAP: Final = r"[ \t\r\n]{0,200}"
+_USUAL_OPENING: Final = re.compile(
+    rf"""(?:<\?xml version="1\.0"(?: encoding="(?:UTF|utf)-8")?(?: standalone="(?:yes|no)")?\?>)?{_GAP}"""
+    rf"""<((?:[A-Za-z][A-Za-z0-9]{{0,15}}:)?)Request[ \t\r\n][^<>]*>{_GAP}<\1""".encode()
+)
+# Each field's pattern, and a value that fits it.
+_USUAL_FIELDS: Final = {
+    "RequestID": (f"({_EUI64}:{_EUI64}:[0-9]{{1,20}})", "00-00-00-00-00-00-00-00:00-00-00-00-00-00-00-00:0"),
+    "CommandVariant": ("([1-9])", "1"),
+    "ServiceReference": ("[0-9.]{1,20}", "1.1"),
+    "ServiceReferenceVariant": (f"({WELL_FORMED.pattern})", "1.1"),
+}
 
 
 class Header(NamedTuple):
@@ -86,6 +101,42 @@ class _Reader:
 
 def read_header(body: bytes) -> Header:
     """`body` is a request, or at least its first HEADER_WITHIN_BYTES."""
+    return match_usual(body) or parse_header(body)
+
+
+def match_usual(body: bytes) -> Header | None:
+    """The fast path. It reads only the usual shape, from the first byte, and refuses nothing."""
+    opening, tag, _ = body[:_LONGEST_OPENING].partition(b"Header>")
+    pattern = _pattern_after(opening) if tag else None
+    found = pattern and pattern.match(body, len(opening))
+    if not found:
+        return None
+    request_id, variant, srv = found.groups()
+    text = request_id.decode()
+    return Header(text[:23].upper(), srv.decode(), variant[0] - 48, text)
+
+
+@lru_cache(maxsize=512)
+def _pattern_after(opening: bytes) -> re.Pattern[bytes] | None:
+    """A client's requests all open alike, so the XML parser vouches for each opening just once."""
+    shape = _USUAL_OPENING.fullmatch(opening)
+    if not shape:
+        return None
+    prefix = shape[1].decode()
+    sample = "".join(
+        f"<{prefix}{name}>{value}</{prefix}{name}>" for name, (_, value) in _USUAL_FIELDS.items()
+    )
+    try:
+        parse_header(opening + f"Header>{sample}</{prefix}Header>".encode())
+    except NotDuis:
+        return None
+    fields = "".join(
+        f"<{prefix}{name}>{form}</{prefix}{name}>{_GAP}" for name, (form, _) in _USUAL_FIELDS.items()
+    )
+    return re.compile(f"Header>{_GAP}{fields}</{prefix}Header>".encode())
+
+
+def parse_header(body: bytes) -> Header:
     if not body:
         raise Unfinished("the body is empty")
     reader = _Reader()

@@ -15,10 +15,10 @@ _FINGERPRINT: Final = re.compile(r"(?:sha256[:=])?((?:[0-9a-f]{2}:?){32})")
 class Peer:
     """The other end of one connection."""
 
-    __slots__ = ("address", "client", "names", "trusted_by")
+    __slots__ = ("address", "client", "is_tls", "names", "trusted_by")
 
     def __init__(self, address: str, tls: ssl.SSLObject | None = None) -> None:
-        self.address = address
+        self.address, self.is_tls = address, tls is not None
         self.names = _certificate_names(tls) if tls else ()
         self.client = self.names[0] if self.names else address  # what connections are counted against
         self.trusted_by: Clients | None = None

@@ -1,26 +1,17 @@
 """The HTTP engines of the traffic port. They only move bytes: the rules are in gateway/exchange.py."""
 
-import socket
-import ssl
-from typing import Protocol
+from importlib.util import find_spec
 
+from gateway.engines.base import Engine
 from gateway.gate import Gate
 
 
-class Engine(Protocol):
-    name: str
-
-    @property
-    def connections(self) -> int:
-        """How many clients are connected."""
-
-    async def start(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None: ...
-
-    async def drain(self, seconds: float) -> None:
-        """Stops accepting, and gives the requests under way this long to finish."""
-
-
 def make_engine(gate: Gate) -> Engine:
+    wanted = gate.config.listen.engine
+    if wanted == "httptools" or (wanted == "auto" and find_spec("httptools") and find_spec("uvloop")):
+        from gateway.engines.httptools_engine import HttptoolsEngine
+
+        return HttptoolsEngine(gate)
     from gateway.engines.aiohttp_engine import AiohttpEngine
 
     return AiohttpEngine(gate)

@@ -1,88 +1,213 @@
 """The reference engine: aiohttp's server and client."""
 
-import socket
-import ssl
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Any, cast
 
 import aiohttp
-from aiohttp import web
+from aiohttp import http_exceptions, web
 from yarl import URL
 
+from gateway.engines import wire
+from gateway.engines.base import BODY, BUSY, HEAD, IDLE, LINGERING, WRITING, Engine, Link
+from gateway.engines.failures import connect_failure
 from gateway.exchange import Exchange
 from gateway.gate import Gate
-from gateway.identity import Peer
 from gateway.replies import Failure, Headers, Reply
 
 
-def _text(headers: Headers) -> list[tuple[str, str]]:
-    return [(name.decode(), value.decode(errors="surrogateescape")) for name, value in headers]
+class _Verbatim(web.StreamResponse):
+    """Writes a Reply as it stands. aiohttp's own responses add Server, Date and Content-Type."""
+
+    def __init__(self, reply: Reply, *, close: bool, head_only: bool = False) -> None:
+        super().__init__(status=reply.status)
+        self._unsent, self._close = wire.reply_bytes(reply, close=close, head_only=head_only), close
+
+    @property
+    def keep_alive(self) -> bool:
+        return not self._close
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        unsent, self._unsent = self._unsent, b""
+        if unsent:
+            await request.writer.write(unsent)
+            await request.writer.drain()
+
+    async def write_eof(self, data: bytes = b"") -> None:
+        pass
 
 
-class AiohttpEngine:
+class _Connection(web.RequestHandler):
+    def __init__(self, engine: "AiohttpEngine", link: Link) -> None:
+        config = engine.gate.config
+        super().__init__(
+            engine.server,
+            loop=asyncio.get_running_loop(),
+            access_log=cast(Any, None),
+            auto_decompress=False,
+            keepalive_timeout=86400,  # the sweep times connections out
+            lingering_time=config.timeouts.body_seconds,
+            max_line_size=config.limits.header_bytes,
+            max_field_size=config.limits.header_bytes,
+        )
+        self.engine, self.link, self.ended = engine, link, False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self.engine.opened(self.link, cast(asyncio.Transport, transport))
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        self.engine.lost(self.link)
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        if self.link.phase == IDLE and data:
+            self.link.phase, self.link.since = HEAD, self.engine.now
+        super().data_received(data)
+
+    def eof_received(self) -> Any:
+        """A client that has finished sending may still be waiting for its answer."""
+        self.ended = True
+        return self.link.phase != IDLE and not self.link.peer.is_tls
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        if not isinstance(exc, http_exceptions.HttpProcessingError):
+            return super().handle_error(request, status, exc, message)
+        too_large = isinstance(exc, http_exceptions.LineTooLong) or "Too many headers" in exc.message
+        gate = self.engine.gate
+        bad = wire.head_too_large(gate.config.limits.header_bytes) if too_large else wire.malformed()
+        return _Verbatim(gate.reject(bad.rejection, bad.detail, self.link.peer.address), close=True)
+
+
+def _as_text(headers: Headers) -> list[tuple[str, str]]:
+    # aiohttp keeps a repeated header only if its name is spelt the same each time.
+    spelling: dict[bytes, str] = {}
+    return [(spelling.setdefault(name.lower(), name.decode()), value.decode()) for name, value in headers]
+
+
+async def _each(chunks: list[bytes]) -> AsyncIterator[bytes]:
+    for chunk in chunks:
+        yield chunk
+
+
+class AiohttpEngine(Engine):
     name = "aiohttp"
 
     def __init__(self, gate: Gate) -> None:
-        self._gate = gate
-
-    @property
-    def connections(self) -> int:
-        return len(self._server.connections)
-
-    async def start(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+        super().__init__(gate)
+        self.server = web.Server(self._handle)
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
+            connector=aiohttp.TCPConnector(
+                limit=0, keepalive_timeout=gate.config.timeouts.upstream_idle_seconds
+            ),
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
             skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
+            max_field_size=wire.MOST_DSP_HEADER_BYTES,
         )
-        self._server = web.Server(self._handle, access_log=None, auto_decompress=False)
-        self._runner = web.ServerRunner(self._server)
-        await self._runner.setup()
-        await web.SockSite(self._runner, listener, ssl_context=tls, backlog=4096).start()
+        self._session._retry_connection = False  # or it would resend some methods on a broken connection
 
-    async def drain(self, seconds: float) -> None:
-        await self._runner.cleanup()
+    def protocol(self, link: Link) -> asyncio.Protocol:
+        return _Connection(self, link)
+
+    def sweep_dsp(self) -> None:
+        """aiohttp's connector does its own."""
+
+    async def close_dsp(self) -> None:
         await self._session.close()
 
-    async def _handle(self, request: web.BaseRequest) -> web.Response:
-        peer = Peer(request.remote or "", request.get_extra_info("ssl_object"))
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        connection = cast(_Connection, request.protocol)
+        link, headers = connection.link, list(request.raw_headers)
+        link.phase, link.since, link.moved = BODY, self.now, 0
         target = request.raw_path.encode(errors="surrogateescape")
-        exchange = Exchange(self._gate, peer, request.method.encode(), target, list(request.raw_headers))
+        exchange = Exchange(self.gate, link.peer, request.method.encode(), target, headers)
+        close = not request.keep_alive or request.version < (1, 1)
         try:
-            reply = await self._receive(exchange, request) or await self._forward(exchange)
-            return web.Response(status=reply.status, headers=_text(reply.headers), body=reply.body)
+            try:
+                reply = await self._receive(exchange, request, link, target, headers)
+            except wire.BadHead as bad:
+                reply, close = self.gate.reject(bad.rejection, bad.detail, link.peer.address), True
+            reply = reply or await self._forward(exchange)
+            close = close or self.draining or connection.ended or not request.content.is_eof()
+            response = _Verbatim(reply, close=close, head_only=request.method == "HEAD")
+            link.phase, link.since, link.moved = WRITING, self.now, len(reply.body)
+            await response.prepare(request)
+        except ConnectionError:
+            return web.Response(status=400)  # nobody is there to read it
         finally:
             exchange.close()
+        link.phase, link.since, link.moved = LINGERING if close else IDLE, self.now, 0
+        return response
 
-    async def _receive(self, exchange: Exchange, request: web.BaseRequest) -> Reply | None:
-        if refusal := exchange.begin(request.content_length):
+    async def _receive(
+        self, exchange: Exchange, request: web.BaseRequest, link: Link, target: bytes, headers: Headers
+    ) -> Reply | None:
+        length, expects = wire.framing(target, headers, self.gate.config.limits.header_bytes)
+        try:
+            b" ".join([target, *(value for _, value in headers)]).decode()
+        except UnicodeDecodeError:  # aiohttp's client could not pass them on unchanged
+            raise wire.malformed("this engine needs the target and headers in ASCII or UTF-8") from None
+        if refusal := exchange.begin(length):
             return refusal
-        async for chunk in request.content.iter_any():
-            if refusal := exchange.feed(chunk):
-                return refusal
+        if expects and request.version >= (1, 1):
+            await request.writer.write(wire.CONTINUE)
+        try:
+            async for chunk in request.content.iter_any():
+                link.moved += len(chunk)
+                if refusal := exchange.feed(chunk):
+                    return refusal
+        except (http_exceptions.HttpProcessingError, web.RequestPayloadError):
+            raise wire.malformed() from None
+        link.phase = BUSY
         verdict = exchange.finish()
         return verdict if verdict is None or isinstance(verdict, Reply) else await verdict
 
     async def _forward(self, exchange: Exchange) -> Reply:
         target, headers, chunks = exchange.for_dsp()
-        dsp = self._gate.dsp
-        url = URL(
-            f"{'https' if dsp.tls else 'http'}://{dsp.authority.decode()}{target.decode()}", encoded=True
-        )
+        dsp, timeouts = self.gate.dsp, self.gate.config.timeouts
+        scheme = "https" if dsp.tls else "http"
         try:
             async with self._session.request(
                 exchange.method.decode(),
-                url,
-                headers=_text(headers),
-                data=b"".join(chunks),
+                # The query rides in the path, where yarl leaves it alone.
+                URL.build(
+                    scheme=scheme, authority=dsp.authority.decode(), path=target.decode(), encoded=True
+                ),
+                headers=_as_text(headers),
+                data=chunks[0] if len(chunks) == 1 else _each(chunks),
                 ssl=dsp.tls or True,
                 allow_redirects=False,
-                timeout=aiohttp.ClientTimeout(total=self._gate.config.timeouts.response_seconds),
+                timeout=aiohttp.ClientTimeout(
+                    timeouts.response_seconds, timeouts.connect_seconds, ceil_threshold=float("inf")
+                ),
             ) as answer:
-                phrase = (answer.reason or "").encode()
-                return exchange.answered(answer.status, phrase, list(answer.raw_headers), await answer.read())
-        except TimeoutError:
-            return exchange.failed(Failure.RESPONSE_TIMEOUT)
-        except aiohttp.ClientConnectorError:
-            return exchange.failed(Failure.REFUSED)
-        except aiohttp.ClientError:
-            return exchange.failed(Failure.TERMINATED)
+                body = bytearray()
+                async for chunk in answer.content.iter_any():
+                    body += chunk
+                    if not exchange.make_room(len(body)):
+                        return exchange.failed(Failure.RESPONSE_TOO_LARGE)
+                if answer.status == 101:
+                    return exchange.failed(Failure.PROTOCOL)
+                phrase = (answer.reason or "").encode(errors="surrogateescape")
+                return exchange.answered(answer.status, phrase, list(answer.raw_headers), bytes(body))
+        except (aiohttp.ClientError, TimeoutError, http_exceptions.HttpProcessingError) as error:
+            return exchange.failed(_failure(error))
+
+
+def _failure(error: Exception) -> Failure:
+    if isinstance(error, aiohttp.ClientConnectorError):
+        return connect_failure(error.__cause__ or error)
+    causes = (
+        (aiohttp.ConnectionTimeoutError, Failure.CONNECT_TIMEOUT),
+        (TimeoutError, Failure.RESPONSE_TIMEOUT),
+        (aiohttp.ClientPayloadError, Failure.INCOMPLETE),
+        (aiohttp.ClientConnectionError, Failure.TERMINATED),
+    )
+    return next((failure for kind, failure in causes if isinstance(error, kind)), Failure.PROTOCOL)

@@ -1,0 +1,204 @@
+"""What the engines share: accepting connections, bounding them, timing them out, and draining."""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
+from collections.abc import Collection, Coroutine
+from typing import Any, Final
+
+from gateway.engines import wire
+from gateway.gate import Gate
+from gateway.identity import Peer
+from gateway.repeating import repeating
+from gateway.replies import Rejection
+
+# What a connection is doing. Only a BUSY one, whose request is with the DSP, is never timed out or evicted.
+HANDSHAKE: Final = "handshake"
+IDLE: Final = "idle"
+HEAD: Final = "head"
+BODY: Final = "body"
+BUSY: Final = "busy"
+WRITING: Final = "writing"
+LINGERING: Final = "lingering"
+EVICTED: Final = "evicted"
+REFUSED: Final = "refused"
+CLOSE_CAUSES: Final = (HANDSHAKE, IDLE, HEAD, BODY, WRITING, LINGERING, EVICTED, REFUSED)
+
+SWEEP_SECONDS: Final = 0.1
+_ACCEPTS_AT_ONCE: Final = 64
+
+
+class Link:
+    """One client connection. Its engine keeps `phase`, `since` and `moved` up to date."""
+
+    __slots__ = ("counted_as", "handshake", "moved", "peer", "phase", "since", "transport")
+
+    def __init__(self, peer: Peer, now: float) -> None:
+        self.peer, self.phase, self.since = peer, HANDSHAKE, now
+        self.moved = 0  # bytes of body read or to be written, which earn time
+        self.counted_as: str | None = None
+        self.transport: asyncio.Transport | None = None
+        self.handshake: asyncio.Task[None] | None = None
+
+
+class Engine(ABC):
+    name: str
+
+    def __init__(self, gate: Gate) -> None:
+        self.gate = gate
+        self.now = gate.clock()  # as of the last sweep, to save reading the clock for each request
+        self.draining = False
+        self.closed: Counter[str] = Counter()  # connections that the gateway ended, by cause
+        self._links: set[Link] = set()
+        self._by_client: defaultdict[str, set[Link]] = defaultdict(set)
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._accepting, self._sweeping = contextlib.AsyncExitStack(), contextlib.AsyncExitStack()
+
+    @abstractmethod
+    def protocol(self, link: Link) -> asyncio.Protocol:
+        """It must call `opened` and `lost`."""
+
+    @abstractmethod
+    def sweep_dsp(self) -> None:
+        """Looks after the connections to the DSP."""
+
+    @abstractmethod
+    async def close_dsp(self) -> None: ...
+
+    @property
+    def connections(self) -> int:
+        return len(self._links)
+
+    async def start(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+        listener.setblocking(False)
+        self._accepting.callback(listener.close)
+        await self._accepting.enter_async_context(repeating(lambda: self._accept(listener, tls)))
+        await self._sweeping.enter_async_context(repeating(self._sweep))
+
+    async def drain(self, seconds: float) -> None:
+        """Stops accepting, and gives the requests under way this long to finish."""
+        self.draining = True
+        await self._accepting.aclose()
+        for _ in range(int(seconds / 0.02) + 1):
+            await asyncio.sleep(0.02)
+            for link in [link for link in self._links if link.phase in (HANDSHAKE, IDLE)]:
+                self._end(link)
+            if not self._links:
+                break
+        for link in list(self._links):
+            self._end(link)
+        await self._sweeping.aclose()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self.close_dsp()
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    def opened(self, link: Link, transport: asyncio.Transport) -> None:
+        link.transport, link.phase, link.since = transport, IDLE, self.now
+        if link not in self._links:
+            transport.abort()
+        elif tls := transport.get_extra_info("ssl_object"):
+            self._uncount(link)
+            link.peer = Peer(link.peer.address, tls)
+            if not self._count(link):
+                self._end(link, REFUSED)
+
+    def lost(self, link: Link) -> None:
+        self._links.discard(link)
+        self._uncount(link)
+
+    async def _accept(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+        self._admit(*await asyncio.get_running_loop().sock_accept(listener), tls)
+        with contextlib.suppress(BlockingIOError):
+            for _ in range(_ACCEPTS_AT_ONCE):
+                self._admit(*listener.accept(), tls)
+        await asyncio.sleep(0)
+
+    def _admit(self, client: socket.socket, address: Any, tls: ssl.SSLContext | None) -> None:
+        link = Link(Peer(address[0]), self.now)
+        if self._make_room(self._links, self.gate.config.limits.connections) and self._count(link):
+            self._links.add(link)
+            link.handshake = self.spawn(self._connect(link, client, tls))
+            # A task that is cancelled before it starts never gets to hand over the socket.
+            link.handshake.add_done_callback(lambda _: None if link.transport else client.close())
+        else:
+            self.closed[REFUSED] += 1
+            client.close()
+
+    async def _connect(self, link: Link, client: socket.socket, tls: ssl.SSLContext | None) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            await loop.connect_accepted_socket(lambda: self.protocol(link), client, ssl=tls)
+        except OSError:
+            self.closed[HANDSHAKE] += 1
+            self.lost(link)
+
+    def _count(self, link: Link) -> bool:
+        if self.gate.clients and self.gate.clients.is_proxy(link.peer):
+            return True  # it speaks for many
+        client = link.peer.client
+        if not self._make_room(self._by_client[client], self.gate.config.limits.connections_per_client):
+            return False
+        link.counted_as = client
+        self._by_client[client].add(link)
+        return True
+
+    def _uncount(self, link: Link) -> None:
+        if (client := link.counted_as) is not None:
+            link.counted_as = None
+            self._by_client[client].discard(link)
+            if not self._by_client[client]:
+                del self._by_client[client]
+
+    def _make_room(self, links: Collection[Link], limit: int) -> bool:
+        """Evicts those that have waited longest, so that hoarding connections keeps nobody out."""
+        if len(links) < limit:
+            return True
+        waiting = sorted((link for link in links if link.phase != BUSY), key=lambda link: link.since)
+        for link in waiting[: 1 + limit // 64]:  # several, so that each newcomer does not cost a sort
+            self._end(link, EVICTED)
+        return bool(waiting)
+
+    async def _sweep(self) -> None:
+        await asyncio.sleep(SWEEP_SECONDS)
+        self.now = self.gate.clock()
+        timeouts = self.gate.config.timeouts
+        allowed = {
+            HANDSHAKE: timeouts.header_seconds,
+            HEAD: timeouts.header_seconds,
+            IDLE: timeouts.idle_seconds,
+        }
+        soonest = self.now - SWEEP_SECONDS - min(*allowed.values(), timeouts.body_seconds)
+        for link in [link for link in self._links if link.since < soonest and link.phase != BUSY]:
+            seconds = allowed.get(
+                link.phase, timeouts.body_seconds + link.moved / timeouts.min_bytes_per_second
+            )
+            if self.now - link.since > seconds + SWEEP_SECONDS:
+                if link.transport and link.phase in (HEAD, BODY):
+                    reply = self.gate.reject(
+                        Rejection.TOO_SLOW, "The request came too slowly.", link.peer.address
+                    )
+                    link.transport.write(wire.reply_bytes(reply, close=True))
+                self._end(link, link.phase)
+        self.sweep_dsp()
+
+    def _end(self, link: Link, cause: str | None = None) -> None:
+        if cause:
+            self.closed[cause] += 1
+        self.lost(link)
+        if link.transport:
+            # Closing flushes what is written. Aborting soon after covers a client that will not read it.
+            link.transport.close()
+            asyncio.get_running_loop().call_later(SWEEP_SECONDS, link.transport.abort)
+        elif link.handshake:
+            link.handshake.cancel()

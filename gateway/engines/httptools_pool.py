@@ -1,0 +1,178 @@
+"""The fast engine's side toward the DSP: keep-alive connections, one request at a time on each."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from typing import cast
+
+import httptools
+
+from gateway.engines import wire
+from gateway.engines.base import SWEEP_SECONDS, Engine
+from gateway.engines.failures import connect_failure
+from gateway.exchange import Exchange
+from gateway.gate import Dsp
+from gateway.headers import first
+from gateway.replies import Failure, Headers, Reply
+
+Done = Callable[[Reply], None]
+
+
+class _Connection(asyncio.Protocol):
+    _done: Done
+    _headers: Headers
+    _body: bytearray
+
+    def __init__(self, pool: "Pool", dsp: Dsp) -> None:
+        self._pool, self.dsp, self.since = pool, dsp, pool.engine.now
+        self._parser = httptools.HttpResponseParser(self)
+        self.exchange: Exchange | None = None
+        self._unsent: Iterator[bytes] | None = None
+        self._paused = self._has_head = self._complete = self._keep = False
+        self._phrase, self._status, self._unparsed = b"", 0, 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        self._pool.open.add(self)
+
+    def send(self, exchange: Exchange, done: Done) -> None:
+        self.exchange, self._done, self.since = exchange, done, self._pool.engine.now
+        self._has_head = self._complete = False
+        target, headers, chunks = exchange.for_dsp()
+        head = wire.head(b"%b %b HTTP/1.1" % (exchange.method, target), headers)
+        if len(chunks) == 1:
+            self.transport.write(head + chunks[0])
+        else:
+            self._unsent = iter([head, *chunks])
+            self._pump()
+
+    def _pump(self) -> None:
+        while self._unsent and not self._paused and not self.transport.is_closing():
+            if (chunk := next(self._unsent, None)) is None:
+                self._unsent = None
+            else:
+                self.transport.write(chunk)
+
+    def pause_writing(self) -> None:
+        self._paused = True
+
+    def resume_writing(self) -> None:
+        self._paused = False
+        self._pump()
+
+    def data_received(self, data: bytes) -> None:
+        if self.exchange is None:  # nobody asked
+            self.transport.abort()
+            return
+        self._unparsed += len(data)
+        try:
+            self._parser.feed_data(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            self._keep = False
+            if not self._complete:
+                self.fail(Failure.PROTOCOL)
+        if self._complete:
+            self._answer()
+        elif self._unparsed > wire.MOST_DSP_HEADER_BYTES:
+            self.fail(Failure.PROTOCOL)
+
+    def on_message_begin(self) -> None:
+        if self._complete:
+            raise httptools.HttpParserError("a second response")
+        self._phrase, self._headers, self._body = b"", [], bytearray()
+
+    def on_status(self, phrase: bytes) -> None:
+        self._phrase += phrase
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self._has_head:  # trailers are dropped
+            self._headers.append((name, value))
+
+    def on_headers_complete(self) -> None:
+        self._status, self._unparsed = self._parser.get_status_code(), 0
+        self._has_head = self._status >= 200
+        if self._has_head and self.exchange and self.exchange.method == b"HEAD":
+            self._complete, self._keep = True, False  # the parser would wait for a body
+
+    def on_body(self, chunk: bytes) -> None:
+        self._body += chunk
+        self._unparsed = 0
+        if self.exchange and not self.exchange.make_room(len(self._body)):
+            self.fail(Failure.RESPONSE_TOO_LARGE)
+
+    def on_message_complete(self) -> None:
+        if self._has_head and not self._complete:
+            self._complete, self._keep = True, self._parser.should_keep_alive()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._pool.open.discard(self)
+        if not self._has_head:
+            self.fail(Failure.TERMINATED)
+        elif error or first(self._headers, b"content-length") or first(self._headers, b"transfer-encoding"):
+            self.fail(Failure.INCOMPLETE)
+        else:  # the close marks the end of the body
+            self._keep = False
+            self._answer()
+
+    def _answer(self) -> None:
+        if exchange := self.exchange:
+            reply = exchange.answered(self._status, self._phrase, self._headers, bytes(self._body))
+            self.exchange, self.since = None, self._pool.engine.now
+            self._body.clear()
+            if self._keep and not self._unsent and not self.transport.get_write_buffer_size():
+                self._pool.idle.append(self)
+            else:
+                self._unsent = None
+                self.transport.abort()
+            self._done(reply)
+
+    def fail(self, failure: Failure) -> None:
+        """The request is never sent again: the DSP may have seen it."""
+        exchange, self.exchange, self._unsent = self.exchange, None, None
+        self.transport.abort()
+        if exchange:
+            self._done(exchange.failed(failure))
+
+
+class Pool:
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.open: set[_Connection] = set()
+        self.idle: list[_Connection] = []  # the most recently used is last, and least likely to be stale
+
+    def forward(self, exchange: Exchange, done: Done) -> None:
+        while self.idle:
+            connection = self.idle.pop()
+            if connection.dsp is self.engine.gate.dsp and not connection.transport.is_closing():
+                connection.send(exchange, done)
+                return
+            connection.transport.close()
+        self.engine.spawn(self._connect(exchange, done))
+
+    async def _connect(self, exchange: Exchange, done: Done) -> None:
+        gate, loop = self.engine.gate, asyncio.get_running_loop()
+        dsp = gate.dsp
+        try:
+            async with asyncio.timeout(gate.config.timeouts.connect_seconds):
+                transport, connection = await loop.create_connection(
+                    lambda: _Connection(self, dsp), dsp.host, dsp.port, ssl=dsp.tls
+                )
+        except OSError as error:
+            done(exchange.failed(connect_failure(error)))
+        else:
+            if transport.is_closing():
+                done(exchange.failed(Failure.UNREACHABLE))
+            else:
+                connection.send(exchange, done)
+
+    def sweep(self) -> None:
+        now, timeouts = self.engine.now, self.engine.gate.config.timeouts
+        overdue = now - timeouts.response_seconds - SWEEP_SECONDS
+        for connection in [each for each in self.open if each.exchange and each.since < overdue]:
+            connection.fail(Failure.RESPONSE_TIMEOUT)
+        stale = now - timeouts.upstream_idle_seconds
+        while self.idle and self.idle[0].since < stale:
+            self.idle.pop(0).transport.close()
+
+    def close(self) -> None:
+        for connection in list(self.open):
+            connection.transport.abort()
