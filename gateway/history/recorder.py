@@ -1,11 +1,113 @@
+"""Takes each second from the gateway to the store, on a thread, so that the disk never holds up traffic."""
+
+import asyncio
+import logging
+import sqlite3
+from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
+
+from prometheus_client import Counter
+
+from allocator.errors import InputError
+from allocator.store import open_store
+from gateway.history.store import KIND, MINUTE, store_path
+from gateway.history.writer import Writer
+from gateway.logs import log
+from gateway.tally import Second
 
 if TYPE_CHECKING:
     from gateway.service import Service
 
+# Seconds wait in memory while the disk is full or locked, up to this many of their counters.
+_MOST_WAITING_COUNTERS: Final = 200_000
+_SECONDS_AT_ONCE: Final = 600
+_THIN_EVERY_SECONDS: Final = 600
+
+
+class Recorder:
+    def __init__(self, service: "Service") -> None:
+        self._service, self._config = service, service.gate.config
+        self._waiting: deque[Second] = deque()
+        self._counters = 0
+        self._thin_at = 0.0
+        self._woken, self._stopping = asyncio.Event(), False
+        self._store: sqlite3.Connection | None = None
+        registry = service.registry
+        self._failures = Counter("fairgate_history_write_failures", "Writes that failed.", registry=registry)
+        self._dropped = Counter(
+            "fairgate_history_dropped_seconds", "Seconds never stored.", registry=registry
+        )
+
+    def take(self, second: Second) -> None:
+        if second.counts or second.dsp_errors or second.at % MINUTE == 0:
+            self._waiting.append(second)
+            self._counters += len(second.counts) + 1
+            while self._counters > _MOST_WAITING_COUNTERS:
+                self._next()
+                self._dropped.inc()
+        self._woken.set()
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._woken.set()
+
+    async def run(self) -> None:
+        notices, batch = self._service.notices, list[Second]()
+        while True:
+            await self._woken.wait()
+            self._woken.clear()
+            last = self._stopping
+            while self._waiting and (last or len(batch) < _SECONDS_AT_ONCE):
+                batch.append(self._next())
+            try:
+                self._dropped.inc(
+                    await asyncio.to_thread(self._write, batch, self._service.gate.wall_clock())
+                )
+            except (InputError, sqlite3.Error, OSError) as error:
+                self._failures.inc()
+                notices["history"] = (
+                    f"History cannot be written: {error}. Free or unlock the storage directory."
+                )
+                log(logging.ERROR, "history-failed", error=str(error))
+            else:
+                batch = []
+                notices.pop("history", None)
+            if last:
+                break
+        if self._store:
+            await asyncio.to_thread(self._store.close)
+
+    def _next(self) -> Second:
+        second = self._waiting.popleft()
+        self._counters -= len(second.counts) + 1
+        return second
+
+    def _write(self, batch: list[Second], now: float) -> int:
+        if self._store is None:
+            store = open_store(store_path(self._config.storage.directory), KIND, check_same_thread=False)
+            store.execute("PRAGMA busy_timeout = 1000")
+            store.execute("PRAGMA synchronous = NORMAL")
+            self._store = store
+        writer = Writer(self._store, self._config.history)
+        too_late = writer.add(batch) if batch else 0
+        if not writer.roll_up(now) and now >= self._thin_at and not self._waiting:
+            writer.thin(now)
+            self._thin_at = now + _THIN_EVERY_SECONDS
+        return too_late
+
 
 @asynccontextmanager
 async def attach(service: "Service") -> AsyncIterator[None]:
-    yield
+    recorder = Recorder(service)
+    if not service.gate.config.history.enabled:
+        yield
+        return
+    service.listeners.append(recorder.take)
+    running = asyncio.create_task(recorder.run())
+    try:
+        yield
+    finally:
+        recorder.stop()
+        await running

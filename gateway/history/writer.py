@@ -1,0 +1,94 @@
+"""Writing history: seconds in, events joined up, minutes and hours made, old records let go."""
+
+import sqlite3
+from collections.abc import Iterable
+from typing import Final
+
+from allocator.store import transaction
+from gateway.history.digest import Digest, merged, totals_of
+from gateway.history.settings import HistorySettings
+from gateway.history.store import FINER, HOUR, MINUTE, Event, History
+from gateway.tally import Second
+
+# Every second is kept this long, so that a minute can be made again when a node's part comes late.
+ALL_SECONDS_KEPT: Final = 2 * HOUR
+_AROUND_EVENTS: Final = MINUTE
+_SETTLE_SECONDS: Final = 5
+_BLOCKS_AT_ONCE: Final = 3
+_DAY: Final = 24 * HOUR
+
+
+class Writer:
+    def __init__(self, connection: sqlite3.Connection, settings: HistorySettings) -> None:
+        self._store, self._settings = connection, settings
+
+    def add(self, seconds: Iterable[Second]) -> int:
+        """Returns how many came too late to be counted."""
+        store, too_late = self._store, 0
+        with transaction(store):
+            (thinned_until,) = store.execute("SELECT until FROM thinned").fetchone()
+            for second in seconds:
+                if second.at < thinned_until:
+                    too_late += 1
+                else:
+                    self._add(second)
+        return too_late
+
+    def _add(self, second: Second) -> None:
+        store, at, totals = self._store, second.at, totals_of(second.counts)
+        row = (at, second.node, totals.demand, Digest.of_node(second).packed())
+        if not store.execute("INSERT OR IGNORE INTO seconds VALUES (?, ?, ?, ?)", row).rowcount:
+            return
+        store.executemany(
+            "INSERT OR IGNORE INTO stale VALUES (?, ?)", [(span, at - at % span) for span in FINER]
+        )
+
+        # A refusal joins the events on either side of it. Another node's quiet part can only raise a peak.
+        refused = totals.throttled or totals.would_throttle
+        reach = self._settings.event_lull_seconds + 1 if refused else 0
+        joined = History(store).events(at - reach, at + 1 + reach)
+        if not refused and not joined:
+            return
+        (demand,) = store.execute("SELECT sum(demand) FROM seconds WHERE at = ?", (at,)).fetchone()
+        store.executemany("DELETE FROM events WHERE end = ?", [(event.end,) for event in joined])
+        joined.append(Event(at, at + 1, demand, second.total, totals.throttled, totals.would_throttle))
+        starts, ends, _, _, throttled, would_throttle = zip(*joined, strict=True)
+        peak = max(joined, key=lambda event: event.peak_demand)
+        event = Event(
+            min(starts), max(ends), peak.peak_demand, peak.capacity, sum(throttled), sum(would_throttle)
+        )
+        store.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)", event)
+
+    def roll_up(self, now: float) -> bool:
+        """Makes a few finished minutes or hours, so as not to hold up new seconds. True if there were any."""
+        store = self._store
+        due = "SELECT span, at FROM stale WHERE at + span <= ? ORDER BY at + span, span LIMIT ?"
+        blocks = store.execute(due, (now - _SETTLE_SECONDS, _BLOCKS_AT_ONCE)).fetchall()
+        for span, at in blocks:
+            with transaction(store):
+                # Another node that shares the store may have got there first.
+                if store.execute("DELETE FROM stale WHERE span = ? AND at = ?", (span, at)).rowcount:
+                    digest = merged(at, History(store).digests(at, at + span, FINER[span]))
+                    store.execute("REPLACE INTO blocks VALUES (?, ?, ?)", (span, at, digest.packed()))
+        return bool(blocks)
+
+    def thin(self, now: float) -> None:
+        """Lets go of old records in whole minutes and hours, and only of what has been rolled up."""
+        store, settings = self._store, self._settings
+        with transaction(store):
+            (oldest_stale,) = store.execute("SELECT coalesce(min(at), ?) FROM stale", (now,)).fetchone()
+
+            def before(seconds: int) -> int:
+                return int(min(now - seconds, oldest_stale)) // HOUR * HOUR
+
+            store.execute(
+                """DELETE FROM seconds WHERE at >= (SELECT until FROM thinned) AND at < :until AND NOT EXISTS (
+                       SELECT 1 FROM events
+                       WHERE end > at - at % 60 - :around AND start < at - at % 60 + 60 + :around)""",
+                {"until": before(ALL_SECONDS_KEPT), "around": _AROUND_EVENTS},
+            )
+            store.execute("UPDATE thinned SET until = ?", (before(ALL_SECONDS_KEPT),))
+            store.execute("DELETE FROM seconds WHERE at < ?", (before(settings.keep_seconds_days * _DAY),))
+            for span, days in ((MINUTE, settings.keep_minutes_days), (HOUR, settings.keep_hours_days)):
+                store.execute("DELETE FROM blocks WHERE span = ? AND at < ?", (span, before(days * _DAY)))
+            store.execute("DELETE FROM events WHERE end < ?", (before(settings.keep_hours_days * _DAY),))
