@@ -76,5 +76,7 @@ async def _serve(config_path: Path) -> None:
 
 
 def serve(config_path: Path) -> None:
+    # The loop waits this long for the interpreter each time that the history thread holds it.
+    sys.setswitchinterval(0.0002)
     with logs.to_standard_error():
         run(_serve(config_path))

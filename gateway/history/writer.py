@@ -82,7 +82,8 @@ class Writer:
                 return int(min(now - seconds, oldest_stale)) // HOUR * HOUR
 
             store.execute(
-                """DELETE FROM seconds WHERE at >= (SELECT until FROM thinned) AND at < :until AND NOT EXISTS (
+                """DELETE FROM seconds
+                   WHERE at >= (SELECT until FROM thinned) AND at < :until AND NOT EXISTS (
                        SELECT 1 FROM events
                        WHERE end > at - at % 60 - :around AND start < at - at % 60 + 60 + :around)""",
                 {"until": before(ALL_SECONDS_KEPT), "around": _AROUND_EVENTS},

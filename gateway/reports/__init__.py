@@ -1,0 +1,1 @@
+"""The reports for the Technical Operations Centre, the Panel and each user."""
