@@ -14,7 +14,8 @@ Users = Sequence[Mapping[str, Any]]
 
 def _over(users: Users) -> str:
     over = [user["user"] for user in users if user["admitted"] + user["throttled"] > user["allocation"]]
-    return ", ".join(over[:3]) + (" and others" if len(over) > 3 else "")
+    *rest, last = [*over[:3], "others"] if len(over) > 3 else over or [""]
+    return f"{', '.join(rest)} and {last}" if rest else last
 
 
 def _findings(service: "Service", rates: Rates, users: Users) -> Iterator[tuple[str, str, str]]:

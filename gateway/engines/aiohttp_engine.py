@@ -51,6 +51,7 @@ class _Connection(web.RequestHandler):
             max_field_size=config.limits.header_bytes,
         )
         self.engine, self.link, self.ended = engine, link, False
+        self.body: aiohttp.StreamReader | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -68,7 +69,8 @@ class _Connection(web.RequestHandler):
     def eof_received(self) -> Any:
         """A client that has finished sending may still be waiting for its answer."""
         self.ended = True
-        return self.link.phase != IDLE and not self.link.peer.is_tls
+        cut_short = self.body is not None and not self.body.is_eof()
+        return self.link.phase != IDLE and not cut_short and not self.link.peer.is_tls
 
     def handle_error(
         self,
@@ -126,6 +128,7 @@ class AiohttpEngine(Engine):
         connection = cast(_Connection, request.protocol)
         link, headers = connection.link, list(request.raw_headers)
         link.phase, link.since, link.moved = BODY, self.now, 0
+        connection.body = request.content
         target = request.raw_path.encode(errors="surrogateescape")
         exchange = Exchange(self.gate, link.peer, request.method.encode(), target, headers)
         close = not request.keep_alive or request.version < (1, 1)

@@ -84,8 +84,7 @@ class Digest:
 
     def only(self, user: str) -> "Digest":
         """With nothing from which another user's name, allocation or traffic could be worked out."""
-        if (standing := self.users.get(user)) is None:
-            return Digest(self.at)
+        standing = self.users[user]
         counts = {key: count for key, count in self.counts.items() if key[0] == user}
         allocation = standing.allocation
         return Digest(self.at, allocation, allocation, standing.peak, counts=counts, users={user: standing})

@@ -116,7 +116,7 @@ def _event_row(event: Event, digest: Digest | None, user: str | None) -> Row:
     }
     if digest is None:
         return row
-    refused = [
+    refused: list[Row] = [
         {"user": u, "srv": srv, "reason": why, "count": n}
         for (u, srv, _, why), n in digest.counts.items()
         if why
@@ -142,7 +142,10 @@ class _Reader:
 
     def digests(self, start: int, end: int, span: int) -> Iterator[Digest]:
         for digest in self._history.digests(start, end, span):
-            yield digest if self._user is None else digest.only(self._user)
+            if self._user is None:
+                yield digest
+            elif self._user in digest.users:
+                yield digest.only(self._user)
 
     def events(self, period: Period, refused_in_hours: set[int]) -> list[Row]:
         """The largest get detail. A user sees only those in which it was refused, and only its own part."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 from allocator.pages import Block, Chart, Heading, Note, Page, Series, Table, Tile, Tiles
+from allocator.pages.blocks import Colour
 from gateway.history.store import HOUR, MINUTE, SECOND
 from gateway.reports import figures
 from gateway.reports.figures import Report, Row
@@ -11,6 +12,13 @@ from gateway.reports.period import uk
 
 _SPANS = {SECOND: "second", MINUTE: "minute", HOUR: "hour"}
 _USERS_CHARTED = 12
+_COLOURS: dict[str, Colour] = {
+    "admitted": "blue",
+    "within_allocation": "blue",
+    "borrowed": "sky",
+    "priority": "green",
+    "throttled": "red",
+}
 
 
 def cells(row: Row, columns: Sequence[str]) -> list[object]:
@@ -30,7 +38,8 @@ def verdict(report: Report) -> str:
     summary, count = report.summary, len(report.events)
     if not report.users:
         return "No traffic was recorded in this period."
-    peak = f"Demand peaked at {summary['peak_demand']:,} a second ({_limit(report).lower()} {summary['capacity']:,})."
+    limit = f"{_limit(report).lower()} {summary['capacity']:,}"
+    peak = f"Demand peaked at {summary['peak_demand']:,} a second ({limit})."
     said = [
         f"{summary['throttled']:,} requests were refused." if summary["throttled"] else "Nothing was refused."
     ]
@@ -97,8 +106,8 @@ def _trend(report: Report) -> Iterator[Block]:
         f"Daily peak, as a percentage of {_limit(report).lower()}", [peaks], kind="bar", half_width=True
     )
     counts = [
-        Series(name.capitalize(), days, [row[name] for row in report.days], colour=colour)
-        for name, colour in (("admitted", "blue"), ("throttled", "red"))
+        Series(name.capitalize(), days, [row[name] for row in report.days], colour=_COLOURS[name])
+        for name in ("admitted", "throttled")
     ]
     yield Chart("Requests each day", counts, kind="bar", stacked=True, half_width=True)
     yield _table("Day by day", report.days, figures.DAY_COLUMNS)
@@ -110,11 +119,10 @@ def _trend(report: Report) -> Iterator[Block]:
 
 def _by_user(report: Report) -> Chart:
     rows = report.users[:_USERS_CHARTED]
-    parts = (("within_allocation", "blue"), ("borrowed", "sky"), ("priority", "green"), ("throttled", "red"))
     names = [row["user"] for row in rows]
     series = [
-        Series(part.replace("_", " ").capitalize(), names, [row[part] for row in rows], colour=colour)
-        for part, colour in parts
+        Series(name.replace("_", " ").capitalize(), names, [row[name] for row in rows], colour=_COLOURS[name])
+        for name in ("within_allocation", "borrowed", "priority", "throttled")
     ]
     return Chart("Who got what", series, kind="bar", stacked=True, horizontal=True, y_title="Requests")
 

@@ -1,8 +1,10 @@
 import codecs
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from gateway.duis import HEADER_WITHIN_BYTES, NAMESPACE, NotDuis, read_header
+from gateway.duis import HEADER_WITHIN_BYTES, NAMESPACE, NotDuis, match_usual, parse_header, read_header
 from loadtests import samples
 from tests.support.gateway import EUI
 
@@ -81,3 +83,42 @@ FAULTS = [
 def test_what_is_not_a_service_request_is_refused_with_its_cause(body, cause):
     with pytest.raises(NotDuis, match=cause):
         read_header(body.encode())
+
+
+PIECES = [
+    *(
+        "<!--",
+        "-->",
+        "<![CDATA[",
+        "]]>",
+        "<?x ",
+        "?>",
+        "<",
+        ">",
+        "/",
+        '"',
+        "&",
+        "&#46;",
+        ":",
+        " ",
+        "\n",
+        "\0",
+        "é",
+    ),
+    *("sr:", "x", "0", "Header>", "<sr:Header>", "</sr:Header>", DECOY, "<!DOCTYPE a>"),
+    *(' xmlns:sr="u"', ' xmlns="u"', ' a="1"', ' a="<"', ' x:a="1"', f' xmlns:x="{NAMESPACE}"'),
+]
+
+
+@settings(max_examples=1500)
+@given(
+    st.sampled_from(["plain", "no prefix", "lower-case hex"]),
+    st.lists(st.tuples(st.integers(0, 480), st.integers(0, 3), st.sampled_from(["", *PIECES])), max_size=3),
+)
+def test_the_fast_path_never_disagrees_with_the_parser(spelling, edits):
+    text = SPELLINGS[spelling]
+    assert match_usual(text.encode())
+    for at, cut, piece in edits:
+        text = text[:at] + piece + text[at + cut :]
+    if fast := match_usual(text.encode()):
+        assert fast == parse_header(text.encode())

@@ -64,7 +64,6 @@ def memory(process, field):
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="memory is read from /proc")
-@pytest.mark.parametrize("engine", ["aiohttp", "httptools"])
 async def test_two_hundred_firmware_requests_to_a_stalled_dsp_stay_in_bounds(tmp_path, dsp, stall, engine):
     image = samples.firmware(EUI["A"])
     tail = memoryview(image)[1000:]

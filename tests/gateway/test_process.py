@@ -9,7 +9,7 @@ from gateway.logs import Ration
 from tests.support.gateway import TOKEN, Clock, eventually, serving, write_config
 
 
-async def test_sighup_reloads_and_sigterm_drains(tmp_path, dsp):
+async def test_sighup_reloads_and_sigterm_drains(tmp_path, dsp, engine):
     arrived, release, answer = asyncio.Event(), asyncio.Event(), dsp.answer
 
     async def slowly(request):
@@ -20,7 +20,9 @@ async def test_sighup_reloads_and_sigterm_drains(tmp_path, dsp):
     async def says(path, expected):
         return expected in (await gateway.api("GET", path)).body
 
-    async with serving(write_config(tmp_path, upstream={"url": dsp.url})) as gateway:
+    async with serving(
+        write_config(tmp_path, upstream={"url": dsp.url}, listen={"engine": engine})
+    ) as gateway:
         write_config(tmp_path, capacity={"total": 600})
         gateway.process.send_signal(signal.SIGHUP)
         await eventually(lambda: says("/api/status", b'"A": 452'))

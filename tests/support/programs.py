@@ -1,7 +1,9 @@
 """Running Fairgate's command line, and finding the other programs that tests use."""
 
+import contextlib
 import os
 import shutil
+import socket
 import subprocess
 import sys
 
@@ -19,3 +21,21 @@ def require(program):
     if path is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
     return path
+
+
+def free_port():
+    """For a program that cannot be told to choose its own."""
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        return taken.getsockname()[1]
+
+
+@contextlib.contextmanager
+def background(*command, **options):
+    process = subprocess.Popen(
+        list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options
+    )
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
