@@ -14,6 +14,7 @@ Each of the first three gives a Reply to send instead of going on, or None.
 """
 
 import logging
+import math
 from collections.abc import Awaitable
 from typing import Final
 
@@ -206,7 +207,8 @@ class Exchange:
 
     def _hold(self, total_bytes: int) -> bool:
         if total_bytes > self._held:
-            share = 1.0 if self._held else self._gate.shares.get(self._user, 1.0)
+            # One that has been let in may grow to its full size.
+            share = math.inf if self._held else self._gate.shares.get(self._user, 1.0)
             if not self._lane.bytes.take(self._user, total_bytes - self._held, share):
                 return False
             self._held = total_bytes

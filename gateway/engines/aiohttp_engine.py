@@ -126,7 +126,11 @@ class AiohttpEngine(Engine):
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = cast(_Connection, request.protocol)
-        link, headers = connection.link, list(request.raw_headers)
+        # aiohttp leaves the last request's trailers at the front of the raw headers.
+        link, headers = (
+            connection.link,
+            list(request.raw_headers[len(request.raw_headers) - len(request.headers) :]),
+        )
         link.phase, link.since, link.moved = BODY, self.now, 0
         connection.body = request.content
         target = request.raw_path.encode(errors="surrogateescape")

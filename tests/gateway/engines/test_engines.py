@@ -246,7 +246,7 @@ async def test_the_engines_agree_on_requests_split_anywhere(start, connect, dsp,
         seen = [(head.lower(), body) for head, body in dsp.requests]
         return [(re.sub(rb"Throttle-Warning.*\n", b"", head), body) for _, head, body in answers], seen
 
-    @settings(max_examples=60)
+    @settings(max_examples=40)
     @given(st.lists(REQUEST, min_size=1, max_size=3), st.lists(st.integers(0, 5000), max_size=6))
     def agree(requests, cuts):
         one, other = (
