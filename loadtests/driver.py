@@ -133,7 +133,8 @@ class _Target:
 def _wire(flow: Flow, address: Address) -> bytes:
     body = samples.request(flow.sender, flow.srv)
     head = f"POST {PATH} HTTP/1.1\r\nHost: {address}\r\nContent-Type: application/xml\r\n"
-    return f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body
+    # X-User is for the benchmark's peers, which cannot read DUIS. Fairgate ignores it.
+    return f"{head}X-User: {flow.name}\r\nContent-Length: {len(body)}\r\n\r\n".encode() + body
 
 
 async def drive(

@@ -5,3 +5,4 @@ from gateway.settings import Section
 
 class ClusterSettings(Section):
     redis_url: str | None = None
+    prefix: str = "fairgate"

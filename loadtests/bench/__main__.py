@@ -1,0 +1,148 @@
+import contextlib
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairgate.output import print_rows
+from gateway import process
+from loadtests import storm
+from loadtests.bench import measures, servers
+from loadtests.bench.servers import UNLIMITED, Running, Server
+
+MANY = 5000
+FLOODERS = 200
+Proxy = Callable[[bool], Running]  # given whether it is to forward everything
+
+
+class Part(StrEnum):
+    RATES = "rates"
+    DELAYS = "delays"
+    STORM = "storm"
+    SOAK = "soak"
+
+
+def _proxies(dsp: Server, redis: Server, certificates: Path) -> dict[str, Proxy]:
+    def nginx(forward: bool, tls: Path | None = None) -> Running:
+        return servers.nginx(dsp, {"": UNLIMITED if forward else storm.AVAILABLE}, tls)
+
+    def fairgate(forward: bool, engine: str = "auto", more: str = "") -> Running:
+        return servers.fairgate(dsp, UNLIMITED if forward else 300, engine=engine, more=more)
+
+    def many(forward: bool) -> Running:
+        total, more = (UNLIMITED, "") if forward else (6000, "traffic.borrowing = false")
+        return servers.fairgate(dsp, total, users=MANY, more=more)
+
+    def clustered(forward: bool) -> Running:
+        return fairgate(
+            forward, more=f'cluster = {{ redis_url = "redis://{redis.address}", prefix = "{forward}" }}'
+        )
+
+    tls = f"""tls = {{ certificate = "{certificates}/own.pem", client_ca = "{certificates}/ca.pem" }}
+identity = {{ source = "certificate", clients = {{ bench = ["B"] }} }}"""
+    return {
+        "nginx": nginx,
+        "HAProxy": lambda forward: servers.haproxy(dsp, UNLIMITED if forward else storm.AVAILABLE),
+        "Fairgate": fairgate,
+        "Fairgate, aiohttp": partial(fairgate, engine="aiohttp"),
+        "Fairgate, 5,000 users": many,
+        "Fairgate, Redis": clustered,
+        "nginx, mutual TLS": partial(nginx, tls=certificates),
+        "Fairgate, mutual TLS": partial(fairgate, more=tls),
+    }
+
+
+def _rates(proxies: dict[str, Proxy], seconds: int, certificates: Path) -> Iterator[list[object]]:
+    peer: dict[bool, float] = {}
+    for name, start in proxies.items():
+        for forward in (True, False):
+            senders = (
+                [servers.eui(i) for i in range(MANY if forward else FLOODERS)] if "users" in name else []
+            )
+            with start(forward) as proxy, contextlib.ExitStack() as stack:
+                tunnel = (
+                    stack.enter_context(servers.tls_tunnel(proxy, certificates)) if "TLS" in name else None
+                )
+                measures.saturate(proxy, 1, senders, tunnel)
+                rate = measures.saturate(proxy, seconds, senders, tunnel)
+            if name.startswith("nginx"):
+                peer[forward] = rate.per_second
+            figures = (
+                round(rate.per_second),
+                round(rate.per_second / peer[forward], 2),
+                round(rate.cpu_microseconds),
+            )
+            yield [
+                name,
+                "forward" if forward else "refuse",
+                *figures,
+                round(100 * rate.refused_share),
+                round(rate.megabytes),
+            ]
+
+
+def _delays(proxies: dict[str, Proxy], dsp: Server, seconds: int) -> Iterator[list[object]]:
+    direct = measures.median_ms(dsp, seconds)
+    for name in ("nginx", "HAProxy", "Fairgate", "Fairgate, aiohttp", "Fairgate, Redis"):
+        with proxies[name](True) as proxy:
+            added = measures.median_ms(proxy, seconds) - direct
+        with proxies[name](False) as proxy:
+            yield [name, round(added, 2), round(measures.priority_p99_ms(proxy, seconds), 1)]
+
+
+def _storm(proxies: dict[str, Proxy], dsp: Server) -> Iterator[list[object]]:
+    yield ["fair", *(round(rate, 1) for rate in storm.fair_rates().values()), 0]
+    contenders = {"nginx, a limit each": servers.nginx(dsp, storm.ALLOCATIONS)}
+    contenders |= {name: proxies[name](False) for name in ("nginx", "HAProxy", "Fairgate")}
+    for name, running in contenders.items():
+        with running as proxy:
+            scores = storm.score(measures.paced(proxy, storm.STORM, 10), 10)
+        wronged = sum(scores[flow.name].lost for flow in storm.STORM if not flow.start)
+        yield [name, *(round(score.delivered_per_second, 1) for score in scores.values()), wronged]
+
+
+def _soak(start: Proxy) -> Iterator[list[object]]:
+    with start(False) as proxy:
+        for minute in range(1, 11):
+            rate = measures.saturate(proxy, 60)
+            yield [minute, round(rate.per_second), round(rate.megabytes, 1)]
+
+
+def main(
+    parts: Annotated[
+        list[Part] | None, typer.Argument(help="All but the ten-minute soak by default.")
+    ] = None,
+    seconds: Annotated[int, typer.Option(min=1, max=60, help="For each measurement.")] = 4,
+) -> None:
+    if missing := [name for name in ("nginx", "haproxy", "wrk", "taskset") if not shutil.which(name)]:
+        sys.exit(f"error: {', '.join(missing)} not found. On Debian: apt-get install nginx-light haproxy wrk")
+    os.sched_setaffinity(0, {servers.LOAD_CORE})
+    process.allow_open_files(8192)
+    with tempfile.TemporaryDirectory() as folder, servers.dsp() as dsp, servers.redis() as redis:
+        certificates = servers.write_certificates(Path(folder))
+        proxies = _proxies(dsp, redis, certificates)
+        tables = {
+            Part.RATES: (
+                ["proxy", "job", "a second", "of nginx", "CPU us", "% refused", "MB"],
+                _rates(proxies, seconds, certificates),
+            ),
+            Part.DELAYS: (
+                ["proxy", "added ms at 2,000/s", "priority p99 ms in a flood"],
+                _delays(proxies, dsp, seconds),
+            ),
+            Part.STORM: (["proxy", *storm.fair_rates(), "wrongly refused"], _storm(proxies, dsp)),
+            Part.SOAK: (["minute", "a second", "MB"], _soak(proxies["Fairgate"])),
+        }
+        for part in parts or (Part.RATES, Part.DELAYS, Part.STORM):
+            print_rows(*tables[part], title=part.capitalize())
+            print(flush=True)
+
+
+typer.run(main)
