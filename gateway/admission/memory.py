@@ -25,9 +25,6 @@ from gateway.admission.terms import (
     ALLOCATION,
     BORROWED,
     EXEMPT,
-    NEAR_ALLOCATION,
-    NEAR_CAPACITY,
-    OVER_ALLOCATION,
     PRIORITY,
     THROTTLED,
     Decision,
@@ -133,12 +130,7 @@ class Admission:
             return Decision(THROTTLED, allocation, 0, "", retry_after)
         passed.append(now)
         self._passed.append(now)
-        if not guaranteed:
-            warning = OVER_ALLOCATION
-        elif len(passed) > allocation * limits.warn_at:
-            warning = NEAR_ALLOCATION
-        else:
-            warning = self._capacity_warning()
+        warning = limits.user_warning(len(passed) + (not guaranteed), allocation) or self._capacity_warning()
         own = account.own
         if len(own) < allocation or own[0] <= since:
             own.append(now)
@@ -151,6 +143,13 @@ class Admission:
 
     def exempt(self, user: str, now: float) -> Decision:
         return self._standing(EXEMPT, user, now)
+
+    def count_passed(self, user: str, count: int, now: float) -> None:
+        """Notes requests that a cluster let through, so that carrying on without it starts from the truth."""
+        if account := self._accounts.get(user):
+            self._forget(now - WINDOW_SECONDS, account.passed)
+            for times in (account.passed, self._asked, self._passed):
+                times.extend([now] * count)
 
     def _standing(self, outcome: str, user: str, now: float) -> Decision:
         account = self._accounts[user]
@@ -180,7 +179,4 @@ class Admission:
         self._level = self._demand.level(self._room() * SHARED_OUT) if self.limits.borrowing else 0.0
 
     def _capacity_warning(self) -> str:
-        limits, asked = self.limits, len(self._asked)
-        if asked > limits.available * limits.warn_at:
-            return NEAR_CAPACITY
-        return NEAR_CAPACITY if asked + len(self._priority) > limits.total * limits.warn_at else ""
+        return self.limits.capacity_warning(len(self._asked), len(self._priority))

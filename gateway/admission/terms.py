@@ -37,6 +37,16 @@ class Limits:
     # While the DSP recovers, even a request inside its allocation waits for room behind priority traffic.
     recovering: bool = False
 
+    def user_warning(self, passed: int, allocation: int) -> str:
+        """For a user's `passed`th request in the last second."""
+        if passed > allocation:
+            return OVER_ALLOCATION
+        return NEAR_ALLOCATION if passed > allocation * self.warn_at else ""
+
+    def capacity_warning(self, ordinary: int, priority: int) -> str:
+        near = ordinary > self.available * self.warn_at or ordinary + priority > self.total * self.warn_at
+        return NEAR_CAPACITY if near else ""
+
     def scaled(self, share: float) -> "Limits":
         """These limits with every figure cut to a share of itself, and none below 1."""
         return replace(

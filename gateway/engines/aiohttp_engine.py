@@ -6,6 +6,8 @@ from typing import Any, cast
 
 import aiohttp
 from aiohttp import http_exceptions, web
+from aiohttp.http_parser import HttpRequestParserPy
+from aiohttp.web_protocol import MAX_MSG_QUEUE_SIZE
 from yarl import URL
 
 from gateway.engines import wire
@@ -49,6 +51,16 @@ class _Connection(web.RequestHandler):
             lingering_time=config.timeouts.body_seconds,
             max_line_size=config.limits.header_bytes,
             max_field_size=config.limits.header_bytes,
+        )
+        # aiohttp's C parser carries a chunked body's last trailer into the next request's headers.
+        self._parser = HttpRequestParserPy(
+            self,
+            asyncio.get_running_loop(),
+            max_line_size=config.limits.header_bytes,
+            max_field_size=config.limits.header_bytes,
+            payload_exception=web.RequestPayloadError,
+            auto_decompress=False,
+            max_msg_queue_size=MAX_MSG_QUEUE_SIZE,
         )
         self.engine, self.link, self.ended = engine, link, False
         self.body: aiohttp.StreamReader | None = None
@@ -126,11 +138,7 @@ class AiohttpEngine(Engine):
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = cast(_Connection, request.protocol)
-        # aiohttp leaves the last request's trailers at the front of the raw headers.
-        link, headers = (
-            connection.link,
-            list(request.raw_headers[len(request.raw_headers) - len(request.headers) :]),
-        )
+        link, headers = connection.link, list(request.raw_headers)
         link.phase, link.since, link.moved = BODY, self.now, 0
         connection.body = request.content
         target = request.raw_path.encode(errors="surrogateescape")

@@ -16,10 +16,11 @@ from loadtests.driver import PATH, Flow, Sent, drive
 REQUEST_BYTES = 1800
 _SCRIPT = """
 local requests, turn = {}, 0
+local headers = {["Content-Type"] = "application/xml", ["X-User"] = "B"}
 function init()
   for sender in string.gmatch("%s", "%%S+") do
     local body = string.gsub([==[%s]==], "SENDER", sender)
-    requests[#requests + 1] = wrk.format("POST", nil, {["Content-Type"] = "application/xml", ["X-User"] = "B"}, body)
+    requests[#requests + 1] = wrk.format("POST", nil, headers, body)
   end
 end
 function request()

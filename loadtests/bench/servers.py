@@ -92,7 +92,8 @@ def nginx(to: Server, rates: dict[str, int], certificates: Path | None = None) -
     zones = limits = listen = ""
     for index, (user, rate) in enumerate(rates.items()):
         keys = f'{user} x; default "";' if user else f'{storm.PRIORITY} ""; default x;'
-        zones += f"map $http_x_user $k{index} {{ {keys} }} limit_req_zone $k{index} zone=z{index}:1m rate={rate}r/s;"
+        zones += f"map $http_x_user $k{index} {{ {keys} }}"
+        zones += f"limit_req_zone $k{index} zone=z{index}:1m rate={rate}r/s;"
         limits += f"limit_req zone=z{index} burst={rate} nodelay;"
     if certificates:
         own = certificates / "own.pem"

@@ -1,0 +1,136 @@
+"""What nodes tell each other through Redis: who is alive, orders, allocations, and each second's counts.
+
+Every node keeps its own copy of all of it and puts back whatever Redis lacks, so Redis need store nothing.
+"""
+
+import asyncio
+import hashlib
+import json
+import time
+from collections import deque
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, Final
+
+from allocator.errors import InputError
+from allocator.files import write_file
+from gateway.changes import Order
+from gateway.cluster.connection import script
+from gateway.history.digest import Digest
+from gateway.publications import Publication
+from gateway.tally import Second
+
+if TYPE_CHECKING:
+    from gateway.service import Service
+
+_SILENCE_SECONDS: Final = 3
+_SECONDS_KEPT: Final = 3600
+_SECONDS_AT_ONCE: Final = 100
+_KEYS_KEPT_SECONDS: Final = 70 * 86400
+_FILE_FORMAT: Final = 1
+
+
+class Gossip:
+    def __init__(self, service: "Service", redis: Any, prefix: str) -> None:
+        self._service, self._control, self._redis, self._prefix = service, service.control, redis, prefix
+        self._heartbeat = redis.register_script(script("heartbeat"))
+        self._unsent: deque[dict[str, Any]] = deque(maxlen=_SECONDS_KEPT)
+        self._lately_sent: deque[dict[str, Any]] = deque(maxlen=15)
+        self._read_to: bytes = b"0"
+        self._counts: deque[int] = deque(maxlen=4)
+        self._member, self._described = "", None
+        self.disagreement = False
+        self._file = service.gate.config.storage.directory / "cluster-allocations.json"
+        if self._file.exists():
+            kept = json.loads(self._file.read_bytes())
+            if kept["format"] > _FILE_FORMAT:
+                raise InputError("is from a newer Fairgate, so upgrade this one", file=self._file)
+            for text in kept["publications"]:
+                self._control.offer(Publication.from_json(text))
+
+    def take(self, second: Second) -> None:
+        if second.node == self._service.node:
+            fields = {"node": second.node, "mode": second.mode, "dsp_state": second.dsp_state}
+            self._unsent.append(
+                fields | {"answers": second.dsp_answers, "digest": Digest.of_node(second).packed()}
+            )
+
+    async def beat(self) -> int:
+        """How many nodes there are. The highest of the last few counts, as after a flush they return one by one."""
+        plan: Any = self._control.plan
+        if plan is not self._described:
+            facts = [asdict(plan.limits), plan.senders, sorted(plan.priority)]
+            digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]
+            await self.leave()
+            self._member, self._described = f"{digest} {self._service.node}", plan
+        is_new, members = await self._heartbeat([self._prefix + "nodes"], [self._member, _SILENCE_SECONDS])
+        if is_new:  # Redis may have lost seconds that no other node had yet read
+            self._resend()
+        self.disagreement = len({member.split()[0] for member in members}) > 1
+        self._counts.append(len(members))
+        return max(self._counts)
+
+    async def leave(self) -> None:
+        await self._redis.zrem(self._prefix + "nodes", self._member)
+
+    def _resend(self) -> None:
+        self._unsent.extend(self._lately_sent)
+        self._lately_sent.clear()
+
+    async def _put(self, name: str, field: str, value: str) -> None:
+        key = self._prefix + name
+        await self._redis.pipeline().hset(key, field, value).expire(key, _KEYS_KEPT_SECONDS).execute()
+
+    async def share_orders(self) -> None:
+        shared = await self._redis.hgetall(self._prefix + "orders")
+        theirs = {subject.decode(): Order(**json.loads(text)) for subject, text in shared.items()}
+        for order in theirs.values():
+            await self._control.obey(order)
+        for subject, order in list(self._control.orders.items()):
+            if subject not in theirs or theirs[subject].set_at < order.set_at:
+                await self._put("orders", subject, json.dumps(asdict(order)))
+
+    async def share_publications(self) -> None:
+        control = self._control
+        stamps = {
+            m.decode(): float(at) for m, at in (await self._redis.hgetall(self._prefix + "published")).items()
+        }
+        for month, at in stamps.items():
+            is_news = month not in control.publications or control.publications[month].published_at < at
+            if is_news and (text := await self._redis.hget(self._prefix + "publications", month)):
+                control.offer(Publication.from_json(text.decode()))
+                kept = [control.publications[each].to_json() for each in sorted(control.publications)[-3:]]
+                document = json.dumps({"format": _FILE_FORMAT, "publications": kept})
+                await asyncio.to_thread(write_file, self._file, document)
+        for month, publication in list(control.publications.items()):
+            if stamps.get(month, 0) < publication.published_at:
+                await self._put("publications", month, publication.to_json())
+                await self._put("published", month, repr(publication.published_at))
+
+    async def share_seconds(self) -> None:
+        key = self._prefix + "seconds"
+        batch = [self._unsent.popleft() for _ in range(min(len(self._unsent), _SECONDS_AT_ONCE))]
+        if batch:
+            pipeline = self._redis.pipeline(transaction=False)
+            for fields in batch:
+                pipeline.xadd(key, fields, minid=int(time.time() - _SECONDS_KEPT) * 1000)
+            try:
+                await pipeline.expire(key, _SECONDS_KEPT).execute()
+            except BaseException:
+                self._unsent.extendleft(reversed(batch))
+                self._resend()
+                raise
+            self._lately_sent.extend(batch)
+        for self._read_to, fields in await self._redis.xrange(
+            key, b"(" + self._read_to, "+", _SECONDS_AT_ONCE
+        ):
+            if fields[b"node"].decode() != self._service.node:
+                self._service.announce(_second(fields))
+                await asyncio.sleep(0)
+
+
+def _second(fields: Any) -> Second:
+    part = Digest.unpacked(fields[b"digest"])
+    allocations = {user: standing.allocation for user, standing in part.users.items()}
+    node, mode, dsp_state = (fields[name].decode() for name in (b"node", b"mode", b"dsp_state"))
+    in_force = (part.total, part.available, allocations, mode, dsp_state)
+    return Second(node, part.at, part.counts, *in_force, int(fields[b"answers"]), part.dsp_errors)

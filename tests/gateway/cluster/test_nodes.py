@@ -1,0 +1,164 @@
+import asyncio
+import contextlib
+import json
+import signal
+import time
+from pathlib import Path
+
+import pytest
+import trustme
+from redis.asyncio import Redis
+
+from gateway.addresses import parse_address
+from gateway.config import load_config
+from gateway.months import month_of
+from gateway.publications import publish
+from loadtests import storm
+from loadtests.driver import drive
+from tests.support.gateway import TOKEN, eventually, running, serving, write_config
+from tests.support.programs import fairgate, free_port
+from tests.support.redis import redis_server
+
+
+@pytest.fixture
+async def nodes(tmp_path, dsp, monkeypatch):
+    monkeypatch.setenv("FAIRGATE_OPERATOR_TOKEN", TOKEN)
+    async with contextlib.AsyncExitStack() as stack:
+
+        async def nodes(count, cluster, how=running, first=0, **sections):
+            sections |= {"upstream": {"url": dsp.url}, "cluster": cluster}
+            paths = [write_config(tmp_path / str(first + i), **sections) for i in range(count)]
+            return [await stack.enter_async_context(how(path)) for path in paths]
+
+        yield nodes
+
+
+async def all_say(gateways, name, value):
+    async def said():
+        return {await gateway.metric(f"fairgate_cluster_{name}") for gateway in gateways} == {value}
+
+    await eventually(said, 30)
+
+
+async def ready(gateways):
+    await all_say(gateways, "nodes", len(gateways))
+    await all_say(gateways, "fallback", 0)
+
+
+async def test_three_processes_keep_the_promises_in_the_storm_and_with_redis_frozen(nodes, redis):
+    gateways = await nodes(3, {"redis_url": redis.url}, serving)
+    await ready(gateways)
+    one, two, three = (parse_address(gateway.traffic.removeprefix("http://")) for gateway in gateways)
+    scores, fair = (
+        storm.score(await drive(storm.STORM, [one, one, one, two, three], 9), 9),
+        storm.fair_rates(),
+    )
+    assert [name for name, score in scores.items() if score.lost] == ["B", "D"]
+    for user in "BD":
+        assert scores[user].delivered_per_second == pytest.approx(fair[user], rel=0.2)
+    assert sum(scores[user].delivered_per_second for user in "ABCDE") >= 0.9 * 270
+    calls = sum([await gateway.metric("fairgate_cluster_redis_calls_total") for gateway in gateways])
+    assert calls < 9 * 3 * 200
+
+    asyncio.get_running_loop().call_later(3, redis.send_signal, signal.SIGSTOP)
+    results = await drive(storm.STORM, [one, two, three], 8)
+    await all_say(gateways, "fallback", 1)
+    scores = storm.score(results, 8)
+    assert [name for name, score in scores.items() if score.lost] == ["B", "D"]
+    assert 200 < sum(score.delivered_per_second for score in scores.values()) <= 300
+    redis.send_signal(signal.SIGCONT)
+    await ready(gateways)
+    gateways[2].process.kill()
+    await ready(gateways[:2])
+
+
+async def test_an_allocation_of_one_is_kept_and_spent_once_across_three_nodes(nodes, redis):
+    gateways = await nodes(3, {"redis_url": redis.url}, traffic={"borrowing": False})
+    await ready(gateways)
+    for first in gateways:
+        assert (await first.send("E")).status == 200
+        others = await asyncio.gather(*(gateway.send("E") for gateway in gateways))
+        assert {answer.status for answer in others} == {503}
+        await asyncio.sleep(1.05)
+
+
+async def test_orders_allocations_and_counts_reach_every_node_across_an_outage(nodes, tmp_path):
+    port = free_port()
+    cluster = {"redis_url": f"redis://127.0.0.1:{port}"}
+    one, two = gateways = await nodes(2, cluster, traffic={"borrowing": False})
+    await all_say(gateways, "fallback", 1)
+    statuses = [(await gateway.send("B")).status for gateway in gateways for _ in range(5)]
+    assert statuses == [200, 200, 503, 503, 503] * 2  # a third each, rounded up
+    raised = {"allocation": 9, "reason": "test", "expires_in_seconds": 600}
+    await one.api("PUT", "/api/overrides/F", TOKEN, json=raised)
+    portfolio = tmp_path / "0" / "portfolio.csv"
+    portfolio.write_text(portfolio.read_text().replace(",1200,", ",2400,"))
+    publish(load_config(tmp_path / "0" / "gateway.toml"), month_of(time.time()), time.time())
+
+    def reported(node):
+        done = fairgate(
+            "report", tmp_path / node / "gateway.toml", "--from", "2020-01-01", "--format", "json"
+        )
+        return json.loads(done.stdout)["summary"]["throttled"]
+
+    with redis_server(tmp_path, "--save", "", port=port) as server:
+        await ready(gateways)
+        await eventually(lambda: [two.service.gate.limits.allocations[user] for user in "BF"] == [9, 9])
+        async with Redis.from_url(server.url) as client:
+            await client.flushall()
+        await two.api("PUT", "/api/mode", TOKEN, json={"mode": "observe", "reason": "test"})
+        await eventually(lambda: one.service.gate.mode == "observe")
+        await all_say(gateways, "config_disagreement", 0)
+        await nodes(1, cluster, first=2, capacity={"total": 400})
+        await all_say(gateways, "config_disagreement", 1)
+
+        async def counted_once():
+            return [await asyncio.to_thread(reported, node) for node in "01"] == [6, 6]
+
+        await eventually(counted_once)
+
+
+async def test_a_password_and_tls(nodes, tmp_path, monkeypatch):
+    program = Path("/usr/bin/redis-server")
+    if not program.exists():
+        pytest.skip("needs the system's Redis, as the bundled one has no TLS")
+    ca, port = trustme.CA(), free_port()
+    ca.cert_pem.write_to_path(tmp_path / "ca.pem")
+    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "own.pem")
+    tls = (
+        "--tls-port",
+        port,
+        "--tls-cert-file",
+        "own.pem",
+        "--tls-key-file",
+        "own.pem",
+        "--tls-auth-clients",
+        "no",
+    )
+    cluster = {"redis_url": f"rediss://127.0.0.1:{port}", "ca": tmp_path / "ca.pem"}
+    with redis_server(tmp_path, *tls, "--requirepass", "sesame", program=program):
+        await all_say(await nodes(1, cluster), "fallback", 1)
+        monkeypatch.setenv("FAIRGATE_REDIS_PASSWORD", "sesame")
+        await ready(await nodes(1, cluster, first=1))
+
+
+async def test_sentinel_fails_over(nodes, redis, tmp_path):
+    watching = f"sentinel monitor Main 127.0.0.1 {redis.port} 1\nsentinel down-after-milliseconds Main 500\n"
+    (tmp_path / "sentinel.conf").write_text(watching + "sentinel failover-timeout Main 2000\n")
+    with redis_server(tmp_path, "--replicaof", "127.0.0.1", redis.port):
+        async with Redis.from_url(redis.url) as client:
+
+            async def replicated():
+                return (await client.info("replication")).get("slave0", {}).get("state") == "online"
+
+            await eventually(replicated)
+        with redis_server(tmp_path, "--sentinel", first=["sentinel.conf"]) as sentinel:
+            gateways = await nodes(
+                1, {"redis_url": "redis://Main", "sentinels": [f"127.0.0.1:{sentinel.port}"]}
+            )
+            await ready(gateways)
+            await eventually(lambda: "known-replica" in (tmp_path / "sentinel.conf").read_text())
+            redis.kill()
+            await all_say(gateways, "fallback", 1)
+            assert (await gateways[0].send("A")).status == 200
+            await ready(gateways)
