@@ -54,3 +54,8 @@ def score(results: Iterable[Sent], seconds: float) -> dict[str, Score]:
         elif SETTLED_FROM <= sent.at < seconds:
             delivered[sent.flow] += 1
     return {name: Score(count / (seconds - SETTLED_FROM), lost[name]) for name, count in delivered.items()}
+
+
+def wrongly_lost(scores: dict[str, Score]) -> int:
+    """By those who did not flood."""
+    return sum(scores[flow.name].lost for flow in STORM if not flow.start)

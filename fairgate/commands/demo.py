@@ -42,16 +42,13 @@ def demo(
                     rate(fair[flow.name]),
                     rate(before[flow.name].delivered_per_second),
                     rate(after[flow.name].delivered_per_second),
-                    before[flow.name].lost,
-                    after[flow.name].lost,
                 )
                 for flow in storm.STORM
             ]
             columns = ("user", "allocation", "sends", "fair", "unprotected", "Fairgate")
             note("")
-            print_rows(columns, [row[:6] for row in rows], title="Requests a second delivered in the storm")
-            innocent = [row for row, flow in zip(rows, storm.STORM, strict=True) if not flow.start]
-            lost = [sum(row[column] for row in innocent) for column in (6, 7)]
+            print_rows(columns, rows, title="Requests a second delivered in the storm")
+            lost = [storm.wrongly_lost(scores) for scores in (before, after)]
             print(f"\nLost by those who did not flood: {lost[0]:,} unprotected, {lost[1]:,} with Fairgate.")
             if keep:
                 note("")

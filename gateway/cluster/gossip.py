@@ -55,7 +55,7 @@ class Gossip:
             )
 
     async def beat(self) -> int:
-        """How many nodes there are. The highest of the last few counts, as after a flush they return one by one."""
+        """How many nodes there are. The highest of late, as after a flush they return one by one."""
         plan: Any = self._control.plan
         if plan is not self._described:
             facts = [asdict(plan.limits), plan.senders, sorted(plan.priority)]
@@ -120,9 +120,8 @@ class Gossip:
                 self._resend()
                 raise
             self._lately_sent.extend(batch)
-        for self._read_to, fields in await self._redis.xrange(
-            key, b"(" + self._read_to, "+", _SECONDS_AT_ONCE
-        ):
+        for position, fields in await self._redis.xrange(key, b"(" + self._read_to, "+", _SECONDS_AT_ONCE):
+            self._read_to = position
             if fields[b"node"].decode() != self._service.node:
                 self._service.announce(_second(fields))
                 await asyncio.sleep(0)

@@ -104,7 +104,7 @@ def _storm(proxies: dict[str, Proxy], dsp: Server) -> Iterator[list[object]]:
     for name, running in contenders.items():
         with running as proxy:
             scores = storm.score(measures.paced(proxy, storm.STORM, 10), 10)
-        wronged = sum(scores[flow.name].lost for flow in storm.STORM if not flow.start)
+        wronged = storm.wrongly_lost(scores)
         yield [name, *(round(score.delivered_per_second, 1) for score in scores.values()), wronged]
 
 

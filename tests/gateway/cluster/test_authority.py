@@ -29,7 +29,7 @@ def on_redis(server, case):
 def check_agrees_with_memory(case, outcomes):
     in_memory = arrivals.decide(Admission(case.limits), case)
     for user in case.limits.allocations:
-        one, other = (len(arrivals.passed(case, each, user.__eq__)) for each in (outcomes, in_memory))
+        one, other = (len(arrivals.passed(case, each, {user}.__contains__)) for each in (outcomes, in_memory))
         assert abs(one - other) <= 0.1 * other + 5, user
 
 

@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import json
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -120,7 +121,7 @@ async def test_orders_allocations_and_counts_reach_every_node_across_an_outage(n
 
 async def test_a_password_and_tls(nodes, tmp_path, monkeypatch):
     program = Path("/usr/bin/redis-server")
-    if not program.exists():
+    if not shutil.which(program):
         pytest.skip("needs the system's Redis, as the bundled one has no TLS")
     ca, port = trustme.CA(), free_port()
     ca.cert_pem.write_to_path(tmp_path / "ca.pem")

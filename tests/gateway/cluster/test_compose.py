@@ -1,0 +1,67 @@
+"""No container is run: the file is validated, and its topology is run as local processes."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import aiohttp
+import yaml
+
+from gateway.shipped import SHIPPED
+from tests.support.gateway import TOKEN, Running, eventually, serving
+from tests.support.programs import background, free_port, require
+
+ENVIRONMENT = os.environ | {"FAIRGATE_OPERATOR_TOKEN": TOKEN}
+
+
+def test_the_compose_file_is_valid_and_publishes_on_loopback_only():
+    file = Path(__file__).parents[3] / "docker-compose.yml"
+    command = [require("docker-compose"), "--file", file, "--profile", "load", "config"]
+    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    ports = [
+        port
+        for service in yaml.safe_load(file.read_text())["services"].values()
+        for port in service.get("ports", ())
+    ]
+    assert len(ports) == 6
+    assert all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def localised(path, *changes):
+    text = path.read_text()
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, str(new))
+    path.write_text(text)
+    return path
+
+
+async def test_the_same_configuration_runs_as_local_processes(tmp_path, dsp, redis):
+    haproxy, port = require("haproxy"), free_port()
+    async with contextlib.AsyncExitStack() as stack:
+        gateways, changes = [], [("0.0.0.0:8079", f"127.0.0.1:{port}")]
+        for name in ("gateway-1", "gateway-2"):
+            folder = shutil.copytree(SHIPPED, tmp_path / name) / "compose"
+            path = localised(
+                folder / "gateway.toml",
+                *((f"0.0.0.0:{each}", "127.0.0.1:0") for each in (8079, 9079)),
+                ("http://dsp:8080", dsp.url),
+                ("redis://redis:6379", redis.url),
+                ("/var/lib/fairgate", "state"),
+            )
+            gateways.append(gateway := await stack.enter_async_context(serving(path, env=ENVIRONMENT)))
+            checked = f"{gateway.traffic[7:]} check port {gateway.operator.rpartition(':')[2]}"
+            changes.append((f"{name}:8079 check port 9079", checked))
+        stack.enter_context(background(haproxy, "-db", "-f", localised(folder / "haproxy.cfg", *changes)))
+        balancer = Running(f"http://127.0.0.1:{port}", "", gateway.session)
+
+        async def both_have_served():
+            with contextlib.suppress(aiohttp.ClientConnectorError):
+                assert (await balancer.send("A")).headers["Throttle-Class"] == "allocation"
+            return all([await gateway.metric("fairgate_requests_total") for gateway in gateways])
+
+        await eventually(both_have_served)
+        await eventually(lambda: gateway.metric("fairgate_cluster_redis_calls_total"))
