@@ -1,0 +1,1 @@
+"""The retry lab: strategies and scenarios, run on a virtual clock or by Locust."""
