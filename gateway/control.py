@@ -79,9 +79,7 @@ class Control:
         if self._steered != (steered := (limits, self.overrides, mode, self.share)):
             self._steered = steered
             limits = replace(limits, allocations={**limits.allocations, **self.overrides})
-            gate.steer(
-                replace(limits.scaled(self.share), recovering=True) if self.share < 1 else limits, mode
-            )
+            gate.steer(limits.during_recovery(self.share), mode)
 
     async def reload(self, actor: str) -> dict[str, Any]:
         """What changed. On an InputError nothing has."""

@@ -47,10 +47,13 @@ class Limits:
         near = ordinary > self.available * self.warn_at or ordinary + priority > self.total * self.warn_at
         return NEAR_CAPACITY if near else ""
 
-    def scaled(self, share: float) -> "Limits":
+    def during_recovery(self, share: float) -> "Limits":
         """These limits with every figure cut to a share of itself, and none below 1."""
+        if share >= 1:
+            return self
         return replace(
             self,
+            recovering=True,
             total=max(1, int(self.total * share)),
             available=max(1, int(self.available * share)),
             allocations={user: max(1, int(rate * share)) for user, rate in self.allocations.items()},

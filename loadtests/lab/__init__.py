@@ -1,1 +1,1 @@
-"""The retry lab: strategies and scenarios, run on a virtual clock or by Locust."""
+"""The retry lab: strategies and scenarios, run by the simulator or by Locust."""

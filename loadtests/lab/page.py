@@ -1,52 +1,34 @@
-"""The strategies side by side, as one HTML page."""
+"""The simulator's results as a page."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Sequence
+from typing import Any
 
-from allocator.pages import Block, Chart, Note, Page, Series, Table, render
-from loadtests.lab.results import Result
-from loadtests.lab.scenario import Scenario
-
-HEADINGS = {
-    "strategy": "strategy",
-    "jobs": "jobs",
-    "jobs_failed": "failed",
-    "attempts": "attempts",
-    "delivered": "delivered",
-    "abandoned": "abandoned",
-    "refused": "refused",
-    "attempts_per_success": "per success",
-    "p50_seconds": "p50 s",
-    "p95_seconds": "p95 s",
-    "p99_seconds": "p99 s",
-    "drain_seconds": "drain s",
-    "others_lost": "others lost",
-}
+from allocator.pages import Chart, Page, Series, Table
+from loadtests.lab.simulator import COLUMNS, Simulation
 
 
-def comparison(scenario: Scenario, seed: int, results: Mapping[str, Result]) -> str:
-    rows = [result.figures(name) for name, result in results.items()]
+def simulation_page(
+    name: str, about: str, runs: Sequence[Simulation], rows: Sequence[dict[str, Any]]
+) -> Page:
+    def bars(title: str, *columns: str) -> Chart:
+        names = [row["strategy"] for row in rows]
+        series = [Series(column.capitalize(), names, [row[column] for row in rows]) for column in columns]
+        return Chart(title, series, kind="bar", stacked=True, horizontal=True, half_width=True)
 
-    def bars(title: str, key: str) -> Chart:
-        series = [Series(title, list(results), [row[key] for row in rows])]
-        return Chart(title, series, kind="bar", horizontal=True, half_width=True)
-
-    def lines(title: str, key: str) -> Chart:
-        seconds = list(range(int(max(result.tested.last_end for result in results.values())) + 1))
-        series = [
-            Series(n, seconds, [getattr(r.tested, key)[s] for s in seconds]) for n, r in results.items()
-        ]
-        return Chart(title, series, x_title="Seconds from the start")
-
-    blocks: list[Block] = [
-        Note(scenario.script.description),
-        Table(
-            list(HEADINGS.values()),
-            [[row[key] for key in HEADINGS] for row in rows],
-            caption="Percentiles are of the jobs that succeeded. Others are the background flows.",
-        ),
-        bars("Failed jobs", "jobs_failed"),
-        bars("Attempts per success", "attempts_per_success"),
-        lines("Attempts a second", "attempts"),
-        lines("Delivered a second", "delivered"),
+    seconds = range(2 + max(max(run.delivered_by_second, default=0) for run in runs))
+    progress = [
+        Series(run.strategy, seconds, list(itertools.accumulate(run.delivered_by_second[s] for s in seconds)))
+        for run in runs
     ]
-    return render(Page(f"Retry strategies: {scenario.path.stem}", blocks, f"Seed {seed}"))
+    headings = [column.replace("_", " ").capitalize() for column in COLUMNS]
+    blocks = [
+        bars("Requests", "delivered", "abandoned"),
+        bars("Attempts", "delivered", "refused"),
+        Chart("Delivered so far", progress, x_title="Seconds", y_title="Requests"),
+    ]
+    return Page(
+        f"Retry strategies: {name}",
+        [*blocks, Table(headings, [[row[c] for c in COLUMNS] for row in rows])],
+        about,
+    )

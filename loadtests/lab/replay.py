@@ -1,57 +1,63 @@
-"""Who would have been throttled: past traffic, through the gateway's admission."""
+"""Who would have been throttled, had past traffic met this configuration."""
 
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Final
 
-from allocator.errors import InputError
-from allocator.files import MIB
 from allocator.tables import read_table
-from gateway.admission.terms import OUTCOMES, THROTTLED
+from gateway.admission import Admission, terms
 from gateway.duis import TRANSFORM
+from gateway.holds import Lanes
 from gateway.plan import load
 from gateway.srvs import WELL_FORMED
-from loadtests.lab.virtual import VirtualGateway
 
-MOST_BYTES: Final = 256 * MIB
-_ALIASES: Final = {"time": ["timestamp"], "sender": ["user", "eui64"], "command_variant": ["cv"]}
+COLUMNS: Final = (
+    "user",
+    "allocation",
+    "requests",
+    "within_allocation",
+    *terms.OUTCOMES[1:],
+    "throttled_srvs",
+)
+_ALIASES: Final = {"time": ["timestamp", "at"], "sender": ["user", "eui64", "originator"]}
 
 
-def _bare(eui: str) -> str:
-    return eui.upper().replace("-", "").replace(":", "")
-
-
-def replay(log: Path, config: Path, *, by_srv: bool = False) -> list[dict[str, object]]:
-    """A row for each user, or each user and SRV. Nothing that is refused is sent again."""
+def replay(log: Path, config: Path) -> list[list[object]]:
+    """As if enforcing, with allocations from the portfolio and a DSP that never fails."""
     files, plan = load(config, lambda _: None)
-    users = {_bare(eui): user for eui, user in plan.senders.items()}
+    users = {user.upper(): user for user in plan.limits.allocations} | dict(plan.senders)
     requests = []
-    for row in read_table(
-        log, ("time", "sender", "srv"), ("command_variant",), _ALIASES, max_bytes=MOST_BYTES
-    ):
+    for row in read_table(log, ("time", "sender", "srv"), ("command_variant",), _ALIASES):
         sender, srv = row.text("sender"), row.text("srv")
-        user = sender if sender in plan.limits.allocations else users.get(_bare(sender))
-        if user is None:
-            raise row.error("sender", f"{sender[:60]!r} is neither an EUI-64 nor a user in the portfolio")
+        if (user := users.get(sender.upper())) is None:
+            raise row.error("sender", f"{sender!r} is neither a user nor an EUI-64 in the portfolio")
         if not WELL_FORMED.fullmatch(srv):
-            raise row.error("srv", f"{srv[:60]!r} is not an SRV such as 4.8.1; format the column as text")
-        requests.append(
-            (row.timestamp("time"), user, srv, row.integer("command_variant", 1) == int(TRANSFORM))
-        )
-    if not requests:
-        raise InputError("has no requests", file=log)
+            raise row.error("srv", f"{srv!r} is not an SRV such as 4.8.1")
+        requests.append((row.timestamp("time"), user, srv, row.integer("command_variant", default=1)))
     requests.sort(key=lambda request: request[0])
-    gateway, began = VirtualGateway(files, plan), int(requests[0][0])
-    counts: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    for at, user, srv, transform in requests:
-        counts[user, srv if by_srv else ""][gateway.decide(user, srv, at - began, transform).outcome] += 1
+
+    admission, lanes, traffic = Admission(plan.limits), Lanes(), files.config.traffic
+    lanes.configure(files.config.limits, traffic.priority_ceiling, traffic.transform_ceiling)
+    counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    refused: defaultdict[str, set[str]] = defaultdict(set)
+    for at, user, srv, variant in requests:
+        lane, decide = lanes.ordinary, admission.ordinary
+        if variant == TRANSFORM:
+            lane, decide = lanes.exempt, admission.exempt
+        elif srv in plan.priority:
+            lane, decide = lanes.priority, admission.priority
+        now = at - requests[0][0]
+        outcome = decide(user, now).outcome if lane.under_ceiling(user, now) else terms.THROTTLED
+        counts[user][outcome] += 1
+        if outcome == terms.THROTTLED:
+            refused[user].add(srv)
     return [
-        {
-            "user": user,
-            **({"srv": srv} if by_srv else {}),
-            "requests": count.total(),
-            **{outcome: count[outcome] for outcome in OUTCOMES},
-            "throttled_percent": round(100 * count[THROTTLED] / count.total(), 1),
-        }
-        for (user, srv), count in sorted(counts.items())
+        [
+            user,
+            plan.limits.allocations[user],
+            got.total(),
+            *(got[o] for o in terms.OUTCOMES),
+            " ".join(sorted(refused[user])),
+        ]
+        for user, got in sorted(counts.items(), key=lambda item: (-item[1][terms.THROTTLED], item[0]))
     ]

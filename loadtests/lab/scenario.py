@@ -1,119 +1,109 @@
-"""Scenario files, and the arrivals that they describe."""
+"""A scenario file: who sends what and when, and how patient they are."""
 
-import heapq
-from collections.abc import Iterator
-from dataclasses import dataclass
+import json
+import random
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
 from pathlib import Path
-from random import Random
 from typing import Annotated, Final, Self
 
 from pydantic import Field, model_validator
 
 from allocator.errors import InputError
-from allocator.files import did_you_mean, read_toml, validated
-from gateway.plan import Files, Plan, load
+from allocator.files import read_toml, validated
+from allocator.portfolio import read_portfolio
 from gateway.settings import ConfigPath, Count, Seconds, Section
 from gateway.shipped import SHIPPED
 from gateway.srvs import WELL_FORMED
 
-BUILT_IN: Final = SHIPPED / "examples" / "scenarios"
-MOST_REQUESTS: Final = 10_000_000
+SCENARIOS: Final = SHIPPED / "examples" / "scenarios"
+MOST_REQUESTS: Final = 5_000_000
 
 Srv = Annotated[str, Field(pattern=f"^{WELL_FORMED.pattern}$")]
-Moment = Annotated[float, Field(ge=0, le=86_400)]
-Span = Annotated[Seconds, Field(le=86_400)]
-Attempts = Annotated[Count, Field(le=1000)]
-
-
-class Flow(Section):
-    user: str
-    steps: Annotated[tuple[Srv, ...], Field(min_length=1)]
-    rate: Seconds  # jobs a second
-    start: Moment = 0
-    end: Moment = 86_400
-    background: bool = False
-
-
-class SrvPatience(Section):
-    attempts: Attempts | None = None
-    deadline_seconds: Span | None = None
 
 
 class Patience(Section):
-    attempts: Attempts = 6
-    deadline_seconds: Span = 120
-    srv: dict[Srv, SrvPatience] = Field(default_factory=dict)
-
-    def of(self, srv: str) -> tuple[int, float]:
-        own = self.srv.get(srv, SrvPatience())
-        return own.attempts or self.attempts, own.deadline_seconds or self.deadline_seconds
+    attempts: Annotated[Count, Field(le=100)] = 8
+    deadline_seconds: Annotated[Seconds, Field(le=3600)] = 120
 
 
-class Outage(Section):
-    start: Moment = 0
-    end: Moment
+class Flow(Section):
+    """Jobs that start at random, whatever becomes of the others. A job sends its SRVs one after another."""
+
+    user: str
+    srvs: Annotated[tuple[Srv, ...], Field(min_length=1)]
+    rate: Seconds
+    start: Annotated[float, Field(ge=0)] = 0
+    end: Seconds | None = None
+    tested: bool = False  # uses the strategy under test. The others never retry
 
 
-class Script(Section):
+class Scenario(Section):
     description: str = ""
-    config: ConfigPath = SHIPPED / "gateway.toml"
-    seconds: Span
-    latency_seconds: Annotated[float, Field(ge=0, le=60)] = 0.05
-    outage: Outage | None = None
+    seconds: Annotated[Seconds, Field(le=86400)]
+    capacity: Count = 300
+    portfolio: ConfigPath = SHIPPED / "portfolio.csv"
+    priority_list: ConfigPath = SHIPPED / "priority.csv"
+    after_maintenance: bool = False
     retry: Patience = Patience()
-    flow: tuple[Flow, ...]
+    retry_by_srv: dict[Srv, Patience] = Field(default_factory=dict)
+    flows: tuple[Flow, ...]
 
     @model_validator(mode="after")
-    def _is_runnable(self) -> Self:
-        if all(flow.background for flow in self.flow):
-            raise ValueError("needs a [[flow]] that is not background")
-        if self.outage and self.outage.end <= self.outage.start:
-            raise ValueError("outage.end must be after outage.start")
-        for number, flow in enumerate(self.flow, 1):
-            if flow.start >= min(flow.end, self.seconds):
-                raise ValueError(f"flow[{number}].start must be before its end and the scenario's")
-        if self.requests > MOST_REQUESTS:
-            raise ValueError(f"has about {self.requests:,.0f} requests; the limit is {MOST_REQUESTS:,}")
+    def _can_be_run(self) -> Self:
+        if not any(flow.tested for flow in self.flows):
+            raise ValueError("at least one flow needs tested = true")
+        if any(flow.start >= self._end(flow) for flow in self.flows):
+            raise ValueError("each flow must start before it ends, and before the scenario does")
+        if sum(f.rate * len(f.srvs) * (self._end(f) - f.start) for f in self.flows) > MOST_REQUESTS:
+            raise ValueError(f"the flows add up to more than the limit of {MOST_REQUESTS:,} requests")
         return self
 
-    @property
-    def requests(self) -> float:
-        return sum(f.rate * (min(f.end, self.seconds) - f.start) * len(f.steps) for f in self.flow)
+    def _end(self, flow: Flow) -> float:
+        return min(flow.end or self.seconds, self.seconds)
+
+    def patience(self, srv: str) -> Patience:
+        own = self.retry_by_srv.get(srv)
+        return self.retry.model_copy(update=own.model_dump(exclude_unset=True)) if own else self.retry
 
     @property
     def longest_seconds(self) -> float:
-        """By when every job has run out of time."""
-        return self.seconds + max(sum(self.retry.of(srv)[1] for srv in flow.steps) for flow in self.flow)
+        return self.seconds + max(sum(self.patience(s).deadline_seconds for s in f.srvs) for f in self.flows)
 
-    def arrivals(self, seed: int) -> Iterator[tuple[float, int]]:
-        """Each job's time and flow: Poisson, and the same for every strategy and both runners."""
+    def arrivals(self, index: int, seed: int) -> Iterator[tuple[float, int]]:
+        flow, rng = self.flows[index], random.Random(f"{seed} {index}")
+        at, end = flow.start, self._end(flow)
+        while (at := at + rng.expovariate(flow.rate)) < end:
+            yield at, index
 
-        def of(index: int, flow: Flow) -> Iterator[tuple[float, int]]:
-            gap, at, end = Random(f"{seed}/{index}").expovariate, flow.start, min(flow.end, self.seconds)
-            while (at := at + gap(flow.rate)) < end:
-                yield at, index
+    def senders(self) -> Mapping[str, str]:
+        """An EUI-64 for each user."""
+        return {party.user: party.eui64s[0] for party in reversed(read_portfolio(self.portfolio))}
 
-        return heapq.merge(*(of(index, flow) for index, flow in enumerate(self.flow)))
-
-
-@dataclass(frozen=True)
-class Scenario:
-    path: Path
-    script: Script
-    files: Files
-    plan: Plan
+    def write_config(self, folder: Path, begins_at: float, dsp: str = "127.0.0.1:8080") -> Path:
+        """The gateway that both the simulator and Locust meet."""
+        start, end = (datetime.fromtimestamp(begins_at - ago, UTC).isoformat() for ago in (3600, 0))
+        windows = f"{{ start = {start}, end = {end} }}" if self.after_maintenance else ""
+        text = f"""listen = {{ traffic = "127.0.0.1:0", operator = "127.0.0.1:0" }}
+upstream.url = "http://{dsp}"
+capacity.total = {self.capacity}
+allocation.portfolio = {json.dumps(str(self.portfolio), ensure_ascii=False)}
+traffic.priority_list = {json.dumps(str(self.priority_list), ensure_ascii=False)}
+recovery.maintenance = [{windows}]
+logging.level = "error"
+"""
+        (folder / "gateway.toml").write_text(text, encoding="utf-8")
+        return folder / "gateway.toml"
 
 
 def load_scenario(name: str) -> Scenario:
-    """A file, or a built-in scenario. Allocations are computed from the portfolio."""
-    built_in = {path.stem: path for path in sorted(BUILT_IN.glob("*.toml"))}
-    path = Path(name) if Path(name).is_file() else built_in.get(name, Path(name))
+    built_in = {path.stem: path for path in sorted(SCENARIOS.glob("*.toml"))}
+    path = built_in.get(name, Path(name))
     if not path.exists():
-        raise InputError(f"{name!r} is neither a file nor a built-in scenario ({', '.join(built_in)})")
-    script = validated(Script, read_toml(path), path, context={"folder": path.absolute().parent})
-    files, plan = load(script.config, lambda _: None)
-    for number, flow in enumerate(script.flow, 1):
-        if flow.user not in plan.limits.allocations:
-            hint = did_you_mean(flow.user, plan.limits.allocations)
-            raise InputError(f"flow[{number}].user: {flow.user!r} is not in the portfolio{hint}", file=path)
-    return Scenario(path, script, files, plan)
+        raise InputError(f"no scenario {name!r}; choose from {', '.join(built_in)}, or give a TOML file")
+    scenario = validated(Scenario, read_toml(path), path, context={"folder": path.absolute().parent})
+    senders = scenario.senders()
+    for flow in scenario.flows:
+        if flow.user not in senders:
+            raise InputError(f"flows: user {flow.user!r} is not in {scenario.portfolio}", file=path)
+    return scenario

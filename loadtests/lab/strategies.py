@@ -1,40 +1,37 @@
-"""Retry strategies. They do no I/O and are handed the time, so the simulator and Locust run the same code."""
+"""Retry strategies. They do no I/O, so that the simulator and Locust run the same code."""
 
+import random
 import runpy
-from random import Random
 from typing import Final, NamedTuple
 
 from allocator.errors import InputError
-from allocator.files import did_you_mean
-from gateway.admission import terms
 
 
 class Answer(NamedTuple):
-    """What a client learns from one response."""
+    """What a client can read from a response. The status is 0 if none came."""
 
-    status: int  # 0 if there was no response
-    outcome: str = ""  # Throttle-Class, or "throttled" if there is a Throttle-Reason
-    allocation: int = 0  # q of RateLimit-Policy
-    remaining: int = 0  # r of RateLimit
-    warning: str = ""
+    status: int
     retry_after: int = 0
+    throttle_class: str = ""
+    allocation: int = 0
+    warning: str = ""
 
 
 class Strategy:
-    """Never retries. One instance serves all of a user's requests. Times are in seconds."""
+    """Never retries. One instance serves all of a flow's requests, so it may keep state."""
 
-    def __init__(self, random: Random) -> None:
-        self.random = random
+    def __init__(self, rng: random.Random) -> None:
+        self.rng = rng
 
     def hold(self, srv: str, now: float) -> float:
-        """0 to send now, or how long to wait before being asked again."""
+        """Seconds to wait before asking again, or 0 to send now."""
         return 0
 
-    def heard(self, srv: str, answer: Answer, now: float) -> None:
-        """Told of every answer."""
+    def observe(self, srv: str, answer: Answer) -> None:
+        """Called with every answer."""
 
     def retry(self, attempt: int, answer: Answer) -> float | None:
-        """How long to wait after this failed attempt (the first is 1), or None to give up."""
+        """Seconds to wait after this failed attempt (the first is 1), or None to give up."""
         return None
 
 
@@ -49,7 +46,7 @@ class Fixed(Strategy):
 
 
 def _doubling(attempt: int) -> float:
-    return min(30.0, 2.0 ** min(attempt - 1, 5))
+    return min(30.0, 2.0 ** (attempt - 1))
 
 
 class Exponential(Strategy):
@@ -59,68 +56,59 @@ class Exponential(Strategy):
 
 class FullJitter(Strategy):
     def retry(self, attempt: int, answer: Answer) -> float | None:
-        return self.random.uniform(0, _doubling(attempt))
+        return self.rng.uniform(0, _doubling(attempt))
 
 
 class RetryAfter(FullJitter):
-    """The header is in whole seconds, so a random part of a second is added."""
-
     def retry(self, attempt: int, answer: Answer) -> float | None:
-        if answer.retry_after:
-            return answer.retry_after + self.random.random()
-        return super().retry(attempt, answer)
+        return answer.retry_after or super().retry(attempt, answer)
 
 
 class Budget(FullJitter):
-    """Each success earns a fifth of a retry, and at most 100 are saved."""
+    """Each success earns a fifth of a retry, on top of ten to start with."""
 
-    _saved = 100.0
+    _retries = 10.0
 
-    def heard(self, srv: str, answer: Answer, now: float) -> None:
-        if answer.status == 200:
-            self._saved = min(100.0, self._saved + 0.2)
+    def observe(self, srv: str, answer: Answer) -> None:
+        self._retries += 0.2 * (answer.status == 200)
 
     def retry(self, attempt: int, answer: Answer) -> float | None:
-        if self._saved < 1:
+        if self._retries < 1:
             return None
-        self._saved -= 1
+        self._retries -= 1
         return super().retry(attempt, answer)
 
 
 class Paced(RetryAfter):
-    """Sends freely until warned. Then starts from its allocation, probes for spare and backs off if refused."""
+    """Sends at the allocation in RateLimit-Policy, and probes for spare until warned or refused."""
 
-    _LONGEST_HOLD: Final = 4.0
-
-    def __init__(self, random: Random) -> None:
-        super().__init__(random)
-        self._unmetered: set[str] = set()
-        self._rate = self._free_at = self._queue_ends = self._cut_at = 0.0
+    def __init__(self, rng: random.Random) -> None:
+        super().__init__(rng)
+        self._rate = self._tokens = 10.0
+        self._filled_at = 0.0
+        self._uncounted: set[str] = set()
 
     def hold(self, srv: str, now: float) -> float:
-        if not self._rate or srv in self._unmetered:
+        if srv in self._uncounted:
             return 0
-        if self._free_at <= now:
-            self._free_at = max(self._free_at, now - 0.5) + 1 / self._rate
-            return 0
-        if self._queue_ends - now > self._LONGEST_HOLD:
-            return self.random.uniform(0.5, 1) * self._LONGEST_HOLD
-        self._queue_ends = max(self._queue_ends, self._free_at) + 1 / self._rate
-        return self._queue_ends - now
+        self._tokens = min(1 + self._rate / 2, self._tokens + self._rate * (now - self._filled_at))
+        self._filled_at = now
+        if self._tokens < 1:
+            return self.rng.uniform(0.1, 1)
+        self._tokens -= 1
+        return 0
 
-    def heard(self, srv: str, answer: Answer, now: float) -> None:
-        if answer.outcome in (terms.PRIORITY, terms.EXEMPT):
-            self._unmetered.add(srv)
-        elif answer.outcome == terms.THROTTLED:
-            if now >= self._cut_at:
-                self._rate, self._cut_at = max(answer.allocation, self._rate * 0.7, 1), now + 1
-        elif answer.outcome and (self._rate or answer.warning):
-            step = 0.2 if answer.warning and not answer.remaining else 0.5
-            # The rate grows only while it holds requests back, or a quiet spell would lift it for ever.
-            self._rate = max(answer.allocation, self._rate + step * (self._queue_ends > now))
+    def observe(self, srv: str, answer: Answer) -> None:
+        if answer.throttle_class in ("priority", "exempt"):
+            self._uncounted.add(srv)
+        elif answer.status != 200:
+            self._rate *= 0.9
+        elif answer.warning != "near-capacity" and self._tokens < self._rate / 4:
+            self._rate += 0.5
+        self._rate = max(self._rate, answer.allocation, 1)
 
 
-STRATEGIES: Final[dict[str, type[Strategy]]] = {
+BUILT_IN: Final = {
     "none": Strategy,
     "immediate": Immediate,
     "fixed": Fixed,
@@ -133,17 +121,13 @@ STRATEGIES: Final[dict[str, type[Strategy]]] = {
 
 
 def find_strategy(name: str) -> type[Strategy]:
-    """A built-in name, or FILE.py:CLASS, which runs that file."""
-    if name in STRATEGIES:
-        return STRATEGIES[name]
-    file, _, attribute = name.rpartition(":")
+    """A built-in one, or FILE.py:Class, which is run as the user's own code."""
+    if name in BUILT_IN:
+        return BUILT_IN[name]
+    file, _, class_name = name.rpartition(":")
     if not file.endswith(".py"):
-        hint = did_you_mean(name, STRATEGIES) or f"; use FILE.py:CLASS or one of {', '.join(STRATEGIES)}"
-        raise InputError(f"there is no strategy {name!r}{hint}")
-    try:
-        found = runpy.run_path(file).get(attribute)
-    except Exception as error:
-        raise InputError(f"cannot be loaded: {type(error).__name__}: {error}", file=file) from None
+        raise InputError(f"no strategy {name!r}; choose from {', '.join(BUILT_IN)}, or give FILE.py:Class")
+    found = runpy.run_path(file).get(class_name)
     if not (isinstance(found, type) and issubclass(found, Strategy)):
-        raise InputError(f"has no subclass of Strategy called {attribute!r}", file=file)
+        raise InputError(f"has no subclass of Strategy called {class_name!r}", file=file)
     return found

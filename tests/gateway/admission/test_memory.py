@@ -77,7 +77,7 @@ def test_new_limits_refill_nothing():
 
 
 def test_in_recovery_priority_comes_before_allocations():
-    admission = Admission(replace(EXAMPLE.scaled(0.1), recovering=True))
+    admission = Admission(EXAMPLE.during_recovery(0.1))
     for _ in range(25):
         admission.priority("C", 0)
     assert burst(admission, "A", 22, 0) == {"allocation": 5, "throttled": 17}
