@@ -12,7 +12,7 @@ import ssl
 import time
 from typing import Any
 
-import gevent
+import gevent  # type: ignore[import-untyped]
 from locust import FastHttpUser, LoadTestShape, events, task
 
 from loadtests import samples
@@ -80,7 +80,7 @@ class Sender(FastHttpUser):
         )
 
     def _post(self, flow: Flow, srv: str, name: str) -> Answer:
-        body = samples.request(SENDERS[flow.user], srv, counter=next(_counter))
+        body = samples.request(SENDERS[flow.user], srv, counter=next(_counter)).decode()
         response = self.client.post(
             PATH, data=body, name=f"{name} {srv}", headers={"Content-Type": "application/xml"}
         )
@@ -102,5 +102,6 @@ class ScenarioShape(LoadTestShape):
     """The flows shape the load. This keeps one sender on each worker until all are done, or time is up."""
 
     def tick(self) -> tuple[int, float] | None:
-        over = len(_finished) >= RUN["workers"] or self.get_run_time() > SCENARIO.longest_seconds + 10
+        late = time.perf_counter() - self.start_time > SCENARIO.longest_seconds + 10
+        over = late or len(_finished) >= RUN["workers"]
         return None if over else (RUN["workers"], RUN["workers"])
