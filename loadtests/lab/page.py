@@ -21,7 +21,8 @@ def simulation_page(
         Series(run.strategy, seconds, list(itertools.accumulate(run.delivered_by_second[s] for s in seconds)))
         for run in runs
     ]
-    headings = [column.replace("_", " ").capitalize() for column in COLUMNS]
+    columns = [column for column in COLUMNS if column not in ("jobs_failed", "refused")]  # to fit the page
+    headings = [column.replace("_", " ").capitalize() for column in columns]
     blocks = [
         bars("Requests", "delivered", "abandoned"),
         bars("Attempts", "delivered", "refused"),
@@ -29,6 +30,6 @@ def simulation_page(
     ]
     return Page(
         f"Retry strategies: {name}",
-        [*blocks, Table(headings, [[row[c] for c in COLUMNS] for row in rows])],
+        [*blocks, Table(headings, [[row[c] for c in columns] for row in rows])],
         about,
     )
