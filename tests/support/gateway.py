@@ -14,17 +14,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.service import Service
 from gateway.shipped import SHIPPED
-from loadtests import samples
+from loadtests import samples, storm
+from loadtests.driver import PATH
 
-EUI = {
-    "A": "90-B3-D5-1F-30-01-00-00",
-    "B": "90-B3-D5-1F-30-04-00-00",
-    "C": "90-B3-D5-1F-30-02-00-00",
-    "D": "90-B3-D5-1F-30-05-00-00",
-    "E": "90-B3-D5-1F-30-06-00-00",
-    "F": "90-B3-D5-1F-30-03-00-00",
-}
-PATH = "/api/v1/serviceS"
+EUI = storm.SENDERS
 TOKEN = "s3cret-token"
 
 
