@@ -59,7 +59,9 @@ async def test_every_kind_of_chart_is_drawn_with_its_data(page, tmp_path):
     ]
     assert await line.evaluate("chart => chart.layout.yaxis.range[1]") >= 300
     assert await area.locator(".scatterlayer .js-fill").count() == 2
-    assert await bar.locator(".ytick").all_text_contents() == ["A", "B"]
+    # By height on the page: a redraw reorders the ticks in the document.
+    heights = "ticks => ticks.map(tick => [tick.getBoundingClientRect().top, tick.textContent])"
+    assert [name for _, name in sorted(await bar.locator(".ytick").evaluate_all(heights))] == ["A", "B"]
     assert (await area.bounding_box())["y"] == (await bar.bounding_box())["y"]
     assert "Nothing to show" in await empty.text_content()
 
