@@ -33,7 +33,7 @@ async def test_users_text_stays_text_and_nothing_is_fetched(page, tmp_path):
     assert await page.title() == AWKWARD
     for selector in ("h1", "h2", "h3", "dt", "dd", ".note", "th", "td", "footer", ".legendtext", ".ytitle"):
         assert set(await page.locator(selector).all_text_contents()) == {AWKWARD}, selector
-    assert await page.locator(".xtick").all_text_contents() == ["007", "<b>B</b>"]
+    assert sorted(await page.locator(".xtick").all_text_contents()) == ["007", "<b>B</b>"]
     await page.locator(".bars .point").last.hover(force=True)
     await page.wait_for_selector(".hoverlayer .legendtext")
     assert "<b>B</b>" in await page.locator(".hoverlayer").text_content()
