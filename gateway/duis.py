@@ -20,16 +20,16 @@ _COMMAND_VARIANT: Final = re.compile(r"\+?0*([1-9])")
 _REQUIRED: Final = ("RequestID", "CommandVariant", "ServiceReference", "ServiceReferenceVariant")
 
 _LONGEST_OPENING: Final = 1024
-_GAP: Final = r"[ \t\r\n]{0,200}"
+_GAP: Final = r"[ \t\r\n]{0,200}+"
 _USUAL_OPENING: Final = re.compile(
     rf"""(?:<\?xml version="1\.0"(?: encoding="(?:UTF|utf)-8")?(?: standalone="(?:yes|no)")?\?>)?{_GAP}"""
     rf"""<((?:[A-Za-z][A-Za-z0-9]{{0,15}}:)?)Request[ \t\r\n][^<>]*>{_GAP}<\1""".encode()
 )
 # Each field's pattern, and a value that fits it.
 _USUAL_FIELDS: Final = {
-    "RequestID": (f"({_EUI64}:{_EUI64}:[0-9]{{1,20}})", "00-00-00-00-00-00-00-00:00-00-00-00-00-00-00-00:0"),
+    "RequestID": (f"({_EUI64}):{_EUI64}:[0-9]{{1,20}}+", "00-00-00-00-00-00-00-00:00-00-00-00-00-00-00-00:0"),
     "CommandVariant": ("([1-9])", "1"),
-    "ServiceReference": ("[0-9.]{1,20}", "1.1"),
+    "ServiceReference": ("[0-9.]{1,20}+", "1.1"),
     "ServiceReferenceVariant": (f"({WELL_FORMED.pattern})", "1.1"),
 }
 
@@ -106,14 +106,21 @@ def read_header(body: bytes) -> Header:
 
 def match_usual(body: bytes) -> Header | None:
     """The fast path. It reads only the usual shape, from the first byte, and refuses nothing."""
-    opening, tag, _ = body[:_LONGEST_OPENING].partition(b"Header>")
-    pattern = _pattern_after(opening) if tag else None
-    found = pattern and pattern.match(body, len(opening))
-    if not found:
+    if not (found := find_usual(body)):
         return None
-    request_id, variant, srv = found.groups()
-    text = request_id.decode()
-    return Header(text[:23].upper(), srv.decode(), variant[0] - 48, text)
+    request_id = body[found.start(1) : body.index(b"<", found.end(1))].decode()
+    return Header(*decode_usual(found.groups()), request_id)
+
+
+def find_usual(body: bytes) -> re.Match[bytes] | None:
+    at = body.find(b"Header>", 0, _LONGEST_OPENING)
+    return pattern.match(body, at) if at > 0 and (pattern := _pattern_after(body[:at])) else None
+
+
+def decode_usual(groups: tuple[bytes, ...]) -> tuple[str, str, int]:
+    """The sender, SRV and Command Variant, from the groups of `find_usual`."""
+    sender, variant, srv = groups
+    return sender.decode().upper(), srv.decode(), int(variant)
 
 
 @lru_cache(maxsize=512)

@@ -5,12 +5,13 @@ An engine makes an Exchange when it has a request's headers, then calls, in orde
     begin(declared length)    before any 100 Continue
     feed(chunk)               for each piece of the body
     finish()                  at its end; the result may need awaiting
-    for_dsp()                 to forward
+    for_dsp()                 to forward; or depart(), if the engine has kept the same head from before
     make_room(bytes)          as the DSP's body grows
-    answered() or failed()
-    close()                   always, once the reply is written or the client has gone
+    answered() or failed()    or note_answer(), if it has kept the same answer's head
+    close()                   once the reply is written or the client has gone
 
-Each of the first three gives a Reply to send instead of going on, or None.
+Each of the first three gives a Reply to send instead of going on, or None. `whole()` does all three for
+a small POST with no content coding.
 """
 
 import logging
@@ -21,42 +22,51 @@ from typing import Final
 from gateway import headers as header_rules
 from gateway import replies, srvs, usage
 from gateway.admission import Decision, terms
-from gateway.duis import HEADER_WITHIN_BYTES, TRANSFORM, NotDuis, Unfinished, read_header
-from gateway.gate import Gate
-from gateway.identity import Peer
+from gateway.duis import HEADER_WITHIN_BYTES, NotDuis, Unfinished, read_header
+from gateway.gate import SMALL_BYTES as SMALL_BYTES
+from gateway.gate import Gate, Route
+from gateway.identity import Clients, Peer
 from gateway.inflate import CODINGS, inflated_start, inflates_past, inflates_past_off_loop
 from gateway.logs import log
 from gateway.recovery import OUTAGE_STATUSES
 from gateway.replies import Failure, Headers, Rejection, Reply
 
-# A body up to this size is bounded by the limit on connections. A larger one is charged to its user.
-SMALL_BYTES: Final = 16 * 1024
 _NOBODY: Final = ""
 
 Verdict = Reply | None
 
 
 class Exchange:
-    _coding: bytes | None = None
-    _allowed: frozenset[str] | None = None
-    _declared = _size = _held = 0
-    _user, _srv = _NOBODY, srvs.OTHER
-    _in_flight = False
-    _decision: Decision | None = None
-    _finished_at = _sent_at = 0.0
-
     def __init__(self, gate: Gate, peer: Peer, method: bytes, target: bytes, headers: Headers) -> None:
         self._gate, self._peer, self._lane = gate, peer, gate.lanes.ordinary
         self.method, self._target, self._headers = method, target, headers
+        self._user, self._srv = _NOBODY, srvs.OTHER
         self._chunks: list[bytes] = []
+        self._coding: bytes | None = None
+        self._allowed: frozenset[str] | None = None
+        self._decision: Decision | None = None
+        self._size = self._held = self._declared = 0
+        self._finished_at = self._sent_at = 0.0
+        self._in_flight = False
+
+    def whole(self, body: bytes, route: Route | None) -> Verdict | Awaitable[Verdict]:
+        """`route` is the body's, if that is already known."""
+        gate = self._gate
+        if gate.clients and (refusal := self._name_client(gate.clients)):
+            return refusal
+        self._chunks.append(body)
+        self._size = len(body)
+        self._finished_at = now = gate.clock()
+        if route is None:
+            return self._identify(whole=True) or self._admit(now)
+        verdict = self._follow(route) or self._admit(now)
+        route.refused = verdict is not None
+        return verdict
 
     def begin(self, declared_length: int | None) -> Verdict:
         gate = self._gate
-        if gate.clients:
-            allowed = gate.clients.users(self._peer, self._headers)
-            if isinstance(allowed, str):
-                return self._reject(Rejection.UNKNOWN_CLIENT, allowed)
-            self._allowed = allowed
+        if gate.clients and (refusal := self._name_client(gate.clients)):
+            return refusal
         if self.method != b"POST":
             path, _, query = self._target.partition(b"?")
             if self.method == b"GET" and path == usage.PATH:
@@ -109,12 +119,12 @@ class Exchange:
             self._held = 0
             if not self._hold(held):
                 return self._throttle(terms.TOO_MANY_BYTES)
-        if not self._lane.in_flight.take(self._user, 1, self._gate.shares.get(self._user, 1.0)):
+        if not (self._coding and self._must_read()):
+            return self._admit(self._finished_at)
+        if not self._has_place():
             return self._throttle(terms.TOO_MANY_IN_FLIGHT)
-        self._in_flight = True
-        if self._coding and self._must_read():
-            return self._admit_once_inflated(self._coding)
-        return self._admit()
+        self._take_place()
+        return self._admit_once_inflated(self._coding)
 
     def for_dsp(self) -> tuple[bytes, Headers, list[bytes]]:
         """The target, headers and body to send."""
@@ -123,9 +133,14 @@ class Exchange:
             target = b"/" + target.partition(b"://")[2].partition(b"/")[2]
         host = gate.config.upstream.preserve_host and header_rules.first(self._headers, b"host")
         headers = header_rules.to_dsp(self._headers, host or gate.dsp.authority, self._size)
-        self._sent_at = gate.clock()
-        gate.tally.delay_seconds.observe(self._sent_at - self._finished_at)
-        return gate.dsp.prefix + target, headers, self._chunks
+        return gate.dsp.prefix + target, headers, self.depart()
+
+    def depart(self) -> list[bytes]:
+        """The body to send."""
+        gate = self._gate
+        self._sent_at = now = gate.clock()
+        gate.tally.delay_seconds.observe(now - self._finished_at)
+        return self._chunks
 
     def make_room(self, response_bytes: int) -> bool:
         """Whether this much of the DSP's body may be held. If not, fail with RESPONSE_TOO_LARGE."""
@@ -136,6 +151,13 @@ class Exchange:
         )
 
     def answered(self, status: int, phrase: bytes, headers: Headers, body: bytes) -> Reply:
+        bodiless = self.method == b"HEAD" or status in (204, 304)
+        headers = header_rules.to_user(headers, None if bodiless else len(body))
+        decision = self.note_answer(status)
+        return Reply(status, phrase, replies.standing(decision) + headers if decision else headers, body)
+
+    def note_answer(self, status: int) -> Decision | None:
+        """Counts the DSP's answer, and gives what the user is to be told with it."""
         gate = self._gate
         gate.tally.dsp_statuses[status] += 1
         gate.tally.dsp_seconds.observe(gate.clock() - self._sent_at)
@@ -143,11 +165,7 @@ class Exchange:
             gate.recovery.failed(gate.wall_clock())
         else:
             gate.recovery.succeeded(gate.wall_clock())
-        bodiless = self.method == b"HEAD" or status in (204, 304)
-        headers = header_rules.to_user(headers, None if bodiless else len(body))
-        if self._decision:
-            headers = replies.standing(self._decision) + headers
-        return Reply(status, phrase, headers, body)
+        return self._decision
 
     def failed(self, failure: Failure) -> Reply:
         gate = self._gate
@@ -170,26 +188,31 @@ class Exchange:
         """Mode `off` forwards anything, unless there is an identity to check."""
         return self._gate.mode != "off" or self._allowed is not None
 
+    def _name_client(self, clients: Clients) -> Verdict:
+        allowed = clients.users(self._peer, self._headers)
+        if isinstance(allowed, str):
+            return self._reject(Rejection.UNKNOWN_CLIENT, allowed)
+        self._allowed = allowed
+        return None
+
     def _identify(self, *, whole: bool) -> Verdict:
-        gate = self._gate
         try:
             header = read_header(self._start_of_body(whole))
         except NotDuis as error:
             may_yet_read = not whole and isinstance(error, Unfinished)
             return None if may_yet_read or not self._must_read() else self._not_duis(str(error))
-        user = gate.senders.get(header.sender)
+        return self._follow(self._gate.route(header.sender, header.srv, header.command_variant))
+
+    def _follow(self, route: Route) -> Verdict:
+        user = route.user
         # One answer whether or not the ID is someone else's, so that a client cannot list the users.
         if self._allowed is not None and user not in self._allowed:
-            return self._reject(Rejection.IMPERSONATION, f"This client may not send for {header.sender}.")
+            return self._reject(Rejection.IMPERSONATION, f"This client may not send for {route.sender}.")
         if user is not None:
             self._user = user
         elif self._must_read():
-            return self._reject(Rejection.UNKNOWN_SENDER, f"The sender {header.sender} is not a known user.")
-        self._srv = header.srv if header.srv in gate.srvs else srvs.OTHER
-        if header.command_variant == TRANSFORM:
-            self._lane = gate.lanes.exempt
-        elif header.srv in gate.priority:
-            self._lane = gate.lanes.priority
+            return self._reject(Rejection.UNKNOWN_SENDER, f"The sender {route.sender} is not a known user.")
+        self._srv, self._lane = route.srv, route.lane
         return None
 
     def _start_of_body(self, whole: bool) -> bytes:
@@ -224,20 +247,35 @@ class Exchange:
             return self._not_duis(str(error))
         if too_large:
             return self._too_large(" once inflated")
-        verdict = self._admit()
+        verdict = self._admit(self._gate.clock())
         return verdict if verdict is None or isinstance(verdict, Reply) else await verdict
 
-    def _admit(self) -> Verdict | Awaitable[Verdict]:
+    def _has_place(self) -> bool:
+        return self._in_flight or self._lane.in_flight.fits(
+            self._user, 1, self._gate.shares.get(self._user, 1.0)
+        )
+
+    def _take_place(self) -> None:
+        if not self._in_flight:
+            self._in_flight = True
+            self._lane.in_flight.add(self._user, 1)
+
+    def _admit(self, now: float) -> Verdict | Awaitable[Verdict]:
         gate, user, lane = self._gate, self._user, self._lane
+        if lane.in_flight.held >= lane.in_flight.open_below and not self._has_place():
+            return self._throttle(terms.TOO_MANY_IN_FLIGHT)
         if gate.mode == "off":
             gate.tally.unmetered += 1
+            self._take_place()
             return None
         if user not in gate.shares:  # a reload came while the request was waiting
             return self._reject(Rejection.UNKNOWN_SENDER, "The sender is not a known user.")
-        now = gate.clock()
         if lane is gate.lanes.ordinary:
             decision = gate.admitter.ordinary(user, now)
-            return self._decided(decision) if isinstance(decision, Decision) else self._await(decision)
+            if isinstance(decision, Decision):
+                return self._decided(decision)
+            self._take_place()
+            return self._await(decision)
         is_priority = lane is gate.lanes.priority
         reason = ""
         if not lane.under_ceiling(user, now):
@@ -264,6 +302,7 @@ class Exchange:
 
     def _pass(self, decision: Decision, would_refuse: str) -> None:
         self._decision = decision
+        self._take_place()
         self._gate.tally.counts[self._user, self._srv, decision.outcome, would_refuse] += 1
 
     def _throttle(self, reason: str, retry_after: int = 1) -> Reply:

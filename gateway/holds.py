@@ -14,20 +14,27 @@ class Pool:
     share of it, so that two flooders at a slow DSP cannot shut out everyone else.
     """
 
-    __slots__ = ("by_user", "held", "limit", "limit_per_user")
+    __slots__ = ("by_user", "held", "limit", "limit_per_user", "open_below")
 
     def __init__(self) -> None:
         self.held = self.limit = self.limit_per_user = 0
+        self.open_below = 0  # while less than this is held, one more fits for anyone
         self.by_user: dict[str, int] = {}
 
     def take(self, user: str, amount: int, share: float) -> bool:
+        if fits := self.fits(user, amount, share):
+            self.add(user, amount)
+        return fits
+
+    def fits(self, user: str, amount: int, share: float) -> bool:
         mine, held = self.by_user.get(user, 0), self.held + amount
         if mine + amount > self.limit_per_user or held > self.limit:
             return False
-        if held * 2 > self.limit and mine and mine * 2 >= self.limit * share:
-            return False
-        self.by_user[user], self.held = mine + amount, held
-        return True
+        return held * 2 <= self.limit or not mine or mine * 2 < self.limit * share
+
+    def add(self, user: str, amount: int) -> None:
+        self.by_user[user] = self.by_user.get(user, 0) + amount
+        self.held += amount
 
     def give(self, user: str, amount: int) -> None:
         self.held -= amount
@@ -66,6 +73,7 @@ class Lanes:
         self.priority.ceiling, self.exempt.ceiling = priority_ceiling, transform_ceiling
         for lane in self.all:
             lane.in_flight.limit, lane.in_flight.limit_per_user = bounds.in_flight, bounds.in_flight_per_user
+            lane.in_flight.open_below = min(bounds.in_flight // 2, bounds.in_flight_per_user)
             # Only firmware is large, and it is ordinary. The other lanes need room for just one such body.
             lane.bytes.limit = bounds.held_bytes if lane is self.ordinary else bounds.body_bytes
             lane.bytes.limit_per_user = bounds.held_bytes_per_user

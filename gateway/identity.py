@@ -4,6 +4,7 @@ import hashlib
 import ipaddress
 import re
 import ssl
+from functools import lru_cache
 from typing import Any, Final
 
 from gateway.config import Identity
@@ -37,6 +38,7 @@ def _certificate_names(tls: ssl.SSLObject) -> tuple[str, ...]:
     return (hashlib.sha256(der).hexdigest(), *plain)
 
 
+@lru_cache(maxsize=256)
 def _canonical(name: str) -> str:
     name = name.strip().lower()
     fingerprint = _FINGERPRINT.fullmatch(name)

@@ -13,7 +13,8 @@ twice capacity as a flood starts: hence the test for room. A user who meets a fu
 tokens, so that whoever sends hardest cannot take all the room as it comes free.
 
 "The last second" is exact: a queue of times, each cut off at the length past which more would change no
-decision. Memory therefore follows capacity, not the flood.
+decision. Memory therefore follows capacity, not the flood. A refusal also works out how long it is sure to
+stand, so that most of a flood is only counted.
 """
 
 from collections import deque
@@ -42,18 +43,20 @@ MOST_HEADROOM: Final = 0.035
 SHARED_OUT: Final = 0.995
 KEPT_WHEN_FULL_SECONDS: Final = 0.1
 
+_ROUNDING_SECONDS: Final = 1e-7
 _NEVER: Final = float("-inf")
+_new: Final = tuple.__new__  # a third of the cost of calling a named tuple's class
 
 
 class _Account:
-    __slots__ = ("allocation", "backlog", "filled_at", "own", "passed", "tokens")
+    __slots__ = ("allocation", "backlog", "filled_at", "own", "passed", "rate", "refused_until", "tokens")
 
     def __init__(self, allocation: int) -> None:
         self.allocation = allocation
         self.passed: deque[float] = deque(maxlen=allocation)
         self.own: deque[float] = deque(maxlen=allocation)  # those passed as `allocation`
-        self.tokens = 0.0
-        self.filled_at = _NEVER
+        self.tokens = self.rate = 0.0
+        self.filled_at = self.refused_until = _NEVER
         self.backlog = Backlog()
 
     def resize(self, allocation: int) -> None:
@@ -80,21 +83,31 @@ class Admission:
             account = accounts[user] = self._accounts.get(user) or _Account(allocation)
             if account.allocation != allocation:
                 account.resize(allocation)
+            account.refused_until = _NEVER
         self._accounts = accounts
         self._demand.configure(limits.allocations)
         self._asked = deque(self._asked, limits.available + 1)
         self._priority = deque(self._priority, limits.total)
         self._reshare_at = _NEVER
 
+    def still_refused(self, user: str, now: float) -> int:
+        account = self._accounts[user]
+        if now >= account.refused_until or now >= self._reshare_at:
+            return 0
+        self._demand.open_slot[user] += 1
+        self._asked.append(now)
+        return account.backlog.book(now, account.rate, self.limits.max_retry_after_seconds)
+
     def ordinary(self, user: str, now: float) -> Decision:
         limits, account = self.limits, self._accounts[user]
         allocation, passed = account.allocation, account.passed
+        if now < account.refused_until and (retry_after := self.still_refused(user, now)):
+            return Decision(THROTTLED, allocation, 0, "", retry_after)
         since = now - WINDOW_SECONDS
         self._forget(since, passed)
         if now >= self._reshare_at:
             self._reshare(now)
-        slot = self._demand.open_slot
-        slot[user] = slot.get(user, 0) + 1
+        self._demand.open_slot[user] += 1
         self._asked.append(now)
 
         rate = allocation * (1 + self._level)
@@ -103,9 +116,10 @@ class Admission:
         tokens = account.tokens + rate * (now - account.filled_at)
         if tokens > rate + 1:
             tokens = rate + 1
-        account.filled_at = now
+        account.filled_at, account.rate = now, rate
 
-        left = limits.total - len(self._priority)
+        priority = len(self._priority)
+        left = limits.total - priority
         guaranteed = len(passed) < allocation
         if guaranteed and (not limits.recovering or len(self._passed) < left):
             passes = True
@@ -126,15 +140,18 @@ class Admission:
         account.tokens = tokens
 
         if not passes:
+            if not guaranteed:
+                account.refused_until = self._soonest_change(account, now)
             retry_after = account.backlog.book(now, rate, limits.max_retry_after_seconds)
             return Decision(THROTTLED, allocation, 0, "", retry_after)
         passed.append(now)
         self._passed.append(now)
-        warning = limits.user_warning(len(passed) + (not guaranteed), allocation) or self._capacity_warning()
+        had = len(passed) if guaranteed else allocation + 1
+        warning = limits.user_warning(had, allocation) or limits.capacity_warning(len(self._asked), priority)
         own = account.own
         if len(own) < allocation or own[0] <= since:
             own.append(now)
-            return Decision(ALLOCATION, allocation, allocation - len(passed), warning)
+            return _new(Decision, (ALLOCATION, allocation, allocation - len(passed), warning, 0))
         return Decision(BORROWED, allocation, 0, warning)
 
     def priority(self, user: str, now: float) -> Decision:
@@ -155,12 +172,35 @@ class Admission:
         account = self._accounts[user]
         self._forget(now - WINDOW_SECONDS, account.passed)
         remaining = account.allocation - len(account.passed)
-        return Decision(outcome, account.allocation, remaining, self._capacity_warning())
+        warning = self.limits.capacity_warning(len(self._asked), len(self._priority))
+        return Decision(outcome, account.allocation, remaining, warning)
+
+    def _soonest_change(self, account: _Account, now: float) -> float:
+        """Before then, no rule can pass a request of this user's."""
+        guarantee_returns = account.passed[0] + WINDOW_SECONDS
+        if not self.limits.borrowing:
+            return guarantee_returns - _ROUNDING_SECONDS
+        asked, priority = self._asked, self._priority
+        priority_eases = priority[0] + WINDOW_SECONDS if priority else self._reshare_at
+        overload_ends = asked[0] + WINDOW_SECONDS
+        if len(asked) <= self.limits.available:
+            overload_ends = min(overload_ends, priority_eases)
+        if account.tokens < 1:
+            may_borrow = now + (1 - account.tokens) / account.rate
+        else:
+            may_borrow = min(self._passed[0] + WINDOW_SECONDS, priority_eases)
+        return min(guarantee_returns, overload_ends, may_borrow, self._reshare_at) - _ROUNDING_SECONDS
 
     def _forget(self, since: float, of_user: deque[float]) -> None:
-        for times in (of_user, self._asked, self._passed, self._priority):
-            while times and times[0] <= since:
-                times.popleft()
+        asked, passed, priority = self._asked, self._passed, self._priority
+        while of_user and of_user[0] <= since:  # written out, as a loop over the four costs twice as much
+            of_user.popleft()
+        while asked and asked[0] <= since:
+            asked.popleft()
+        while passed and passed[0] <= since:
+            passed.popleft()
+        while priority and priority[0] <= since:
+            priority.popleft()
 
     def _room(self, *, modest: bool = False) -> int:
         """How many ordinary requests a second may hold before borrowing stops.
@@ -177,6 +217,3 @@ class Admission:
         self._demand.advance(slot - self._slot)
         self._slot, self._reshare_at = slot, (slot + 1) / SLOTS_PER_SECOND
         self._level = self._demand.level(self._room() * SHARED_OUT) if self.limits.borrowing else 0.0
-
-    def _capacity_warning(self) -> str:
-        return self.limits.capacity_warning(len(self._asked), len(self._priority))

@@ -1,6 +1,6 @@
 """Weighted max-min sharing of spare capacity, from the last second's demand."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
 from typing import Final
 
@@ -29,7 +29,7 @@ class Demand:
     """Each user's ordinary demand over the last second. The work follows the requests, not the users."""
 
     def __init__(self) -> None:
-        self.open_slot: dict[str, int] = {}
+        self.open_slot: defaultdict[str, int] = defaultdict(int)
         self._closed_slots: deque[dict[str, int]] = deque()
         self._allocations: Mapping[str, int] = {}
         self._by_user: dict[str, int] = {}
@@ -45,7 +45,7 @@ class Demand:
         for _ in range(min(slots, SLOTS_PER_SECOND + 1)):
             self._add(self.open_slot, 1)
             self._closed_slots.append(self.open_slot)
-            self.open_slot = {}
+            self.open_slot = defaultdict(int)
             if len(self._closed_slots) > SLOTS_PER_SECOND:
                 self._add(self._closed_slots.popleft(), -1)
 

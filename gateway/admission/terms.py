@@ -77,6 +77,9 @@ class Admitter(Protocol):
     def ordinary(self, user: str, now: float) -> Decision | Awaitable[Decision]:
         """Decide an ordinary request. Only a cluster ever has to wait."""
 
+    def still_refused(self, user: str, now: float) -> int:
+        """If an ordinary request is sure to be refused, count it and give its Retry-After. If not, give 0."""
+
     def priority(self, user: str, now: float) -> Decision:
         """Count a priority request."""
 

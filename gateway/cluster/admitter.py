@@ -62,6 +62,9 @@ class SharedAdmission:
             self.nodes = nodes
             self.configure(self._limits)
 
+    def still_refused(self, user: str, now: float) -> int:
+        return 0
+
     def ordinary(self, user: str, now: float) -> Decision | asyncio.Future[Decision]:
         now = time.monotonic()
         if not self.joined:

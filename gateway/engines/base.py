@@ -10,6 +10,7 @@ from collections.abc import Collection, Coroutine
 from typing import Any, Final
 
 from gateway.engines import wire
+from gateway.engines.outbox import Outbox
 from gateway.gate import Gate
 from gateway.identity import Peer
 from gateway.repeating import repeating
@@ -51,6 +52,7 @@ class Engine(ABC):
         self.gate = gate
         self.now = gate.clock()  # as of the last sweep, to save reading the clock for each request
         self.draining = False
+        self.outbox = Outbox()
         self.closed: Counter[str] = Counter()  # connections that the gateway ended, by cause
         self._links: set[Link] = set()
         self._by_client: defaultdict[str, set[Link]] = defaultdict(set)
@@ -197,6 +199,7 @@ class Engine(ABC):
             self.closed[cause] += 1
         self.lost(link)
         if link.transport:
+            self.outbox.flush()
             # Closing flushes what is written. Aborting soon after covers a client that will not read it.
             link.transport.close()
             asyncio.get_running_loop().call_later(SWEEP_SECONDS, link.transport.abort)

@@ -2,6 +2,7 @@
 
 The parser calls back for everything that it is fed, so a pipelined request can arrive while the one before
 is still with the DSP. Its events then wait in a queue, and feeding stops until that queue is empty.
+A usual request that arrives whole, on a connection that is doing nothing else, goes round the parser.
 """
 
 import asyncio
@@ -12,10 +13,13 @@ from typing import Final, cast
 
 import httptools
 
+from gateway.duis import find_usual
 from gateway.engines import wire
 from gateway.engines.base import BODY, BUSY, HEAD, IDLE, LINGERING, WRITING, Engine, Link
 from gateway.engines.httptools_pool import Pool
-from gateway.exchange import SMALL_BYTES, Exchange
+from gateway.engines.usual import UsualRequest, usual_request
+from gateway.engines.wire import END_OF_HEAD
+from gateway.exchange import SMALL_BYTES, Exchange, Verdict
 from gateway.gate import Gate
 from gateway.replies import Headers, Reply
 
@@ -25,7 +29,7 @@ _TURN_BYTES: Final = 16 * 1024
 
 class _Connection(asyncio.Protocol):
     def __init__(self, engine: "HttptoolsEngine", link: Link) -> None:
-        self._engine, self._gate, self._link = engine, engine.gate, link
+        self._engine, self._gate, self._outbox, self._link = engine, engine.gate, engine.outbox, link
         self._parser = httptools.HttpRequestParser(self)
         self._unread = b""
         self._unparsed = 0  # bytes fed since the parser last gave anything back
@@ -52,6 +56,7 @@ class _Connection(asyncio.Protocol):
     def eof_received(self) -> bool:
         """A client that has finished sending may still be waiting for its answers."""
         self._ended = True
+        self._outbox.flush()
         return (self._busy or bool(self._unread)) and not self._link.peer.is_tls
 
     def pause_writing(self) -> None:
@@ -64,6 +69,26 @@ class _Connection(asyncio.Protocol):
             self._carry_on()
 
     def data_received(self, data: bytes) -> None:
+        link, gate = self._link, self._gate
+        if link.phase is IDLE and not self._stopped and len(data) <= gate.small_request_bytes:
+            head, _, body = data.partition(END_OF_HEAD)
+            if (usual := usual_request(head)) and usual.length == len(body):
+                found, self._keep = find_usual(body), True
+                route = gate.usual_route(found.groups()) if found else None
+                if (
+                    route
+                    and route.refused
+                    and (refusal := gate.refuse_again(route, link.peer, usual.headers))
+                ):
+                    if refusal.wire and not self._paused and not self._engine.draining:
+                        self._outbox.post(self._transport, refusal.wire)
+                        link.since = self._engine.now
+                    else:
+                        self._reply(refusal)
+                else:
+                    self._exchange = Exchange(gate, link.peer, b"POST", usual.target, usual.headers)
+                    self._act(self._exchange, self._exchange.whole(body, route), usual)
+                return
         if self._over:
             return
         if self._busy or self._unread:
@@ -117,6 +142,7 @@ class _Connection(asyncio.Protocol):
             if self._unread or self._events or self._busy:
                 return
         if self._ended:
+            self._outbox.flush()
             self._transport.close()
         elif self._stopped and not self._over:
             self._stopped = False
@@ -180,7 +206,7 @@ class _Connection(asyncio.Protocol):
         if refusal and (expects or length is None or length > SMALL_BYTES):
             self._hang_up(refusal)
         elif expects and modern:
-            self._transport.write(wire.CONTINUE)
+            self._outbox.post(self._transport, wire.CONTINUE)
 
     def _take(self, chunk: bytes) -> None:
         if self._exchange and not self._refusal:
@@ -194,17 +220,23 @@ class _Connection(asyncio.Protocol):
         if (exchange := self._exchange) is None:
             return
         self._body_left = 0
-        verdict = self._refusal or exchange.finish()
+        self._act(exchange, self._refusal or exchange.finish(), None)
+
+    def _act(
+        self, exchange: Exchange, verdict: Verdict | Awaitable[Verdict], usual: UsualRequest | None
+    ) -> None:
         if isinstance(verdict, Reply):
             self._reply(verdict)
             return
         self._busy, self._link.phase = True, BUSY
         if verdict is None:
-            self._engine.pool.forward(exchange, self._answered)
+            self._engine.pool.forward(exchange, self._answered, usual)
         else:
-            self._engine.spawn(self._await(exchange, verdict))
+            self._engine.spawn(self._await(exchange, verdict, usual))
 
-    async def _await(self, exchange: Exchange, verdict: Awaitable[Reply | None]) -> None:
+    async def _await(
+        self, exchange: Exchange, verdict: Awaitable[Verdict], usual: UsualRequest | None
+    ) -> None:
         try:
             refusal = await verdict
         except BaseException:
@@ -214,26 +246,35 @@ class _Connection(asyncio.Protocol):
         if refusal:
             self._answered(refusal)
         else:
-            self._engine.pool.forward(exchange, self._answered)
+            self._engine.pool.forward(exchange, self._answered, usual)
 
-    def _answered(self, reply: Reply) -> None:
+    def _answered(self, reply: Reply | bytes) -> None:
         self._reply(reply)
         if self._stopped or self._ended or self._events:
             self._carry_on()
 
-    def _reply(self, reply: Reply) -> None:
+    def _reply(self, reply: Reply | bytes) -> None:
         if self._over or self._transport.is_closing():
             self._release()
         elif not self._keep or self._engine.draining:
             self._hang_up(reply)
         else:
-            head_only = self._exchange is not None and self._exchange.method == b"HEAD"
-            self._transport.write(wire.reply_bytes(reply, head_only=head_only))
+            data = reply if type(reply) is bytes else self._as_bytes(reply)
+            self._outbox.post(self._transport, data)
+            if len(data) > SMALL_BYTES:  # its bytes stay counted if the client is not reading
+                self._outbox.flush()
             if self._paused:
                 link, self._busy = self._link, True
-                link.phase, link.since, link.moved = WRITING, self._engine.now, len(reply.body)
+                link.phase, link.since, link.moved = WRITING, self._engine.now, len(data)
             else:
                 self._next()
+
+    def _as_bytes(self, reply: Reply | bytes) -> bytes:
+        if isinstance(reply, bytes):
+            return reply
+        return wire.reply_bytes(
+            reply, head_only=self._exchange is not None and self._exchange.method == b"HEAD"
+        )
 
     def _next(self) -> None:
         self._release()
@@ -248,18 +289,19 @@ class _Connection(asyncio.Protocol):
     def _reject(self, bad: wire.BadHead) -> None:
         self._hang_up(self._gate.reject(bad.rejection, bad.detail, self._link.peer.address))
 
-    def _hang_up(self, reply: Reply) -> None:
+    def _hang_up(self, reply: Reply | bytes) -> None:
         """Keeps reading for a while: closing on a client that is still sending would lose it the reply."""
         link, transport = self._link, self._transport
-        head_only = self._exchange is not None and self._exchange.method == b"HEAD"
+        data = wire.closing(self._as_bytes(reply))
         still_sending = self._in_message or bool(self._unread or self._events)
         self._over, self._busy, self._unread = True, False, b""
         self._events.clear()
         self._release()
         if transport.is_closing():
             return
-        transport.write(wire.reply_bytes(reply, close=True, head_only=head_only))
-        link.phase, link.since, link.moved = LINGERING, self._engine.now, len(reply.body)
+        self._outbox.flush()
+        transport.write(data)
+        link.phase, link.since, link.moved = LINGERING, self._engine.now, len(data)
         if self._ended or not still_sending:
             transport.close()
             return

@@ -9,12 +9,14 @@ import httptools
 from gateway.engines import wire
 from gateway.engines.base import SWEEP_SECONDS, Engine
 from gateway.engines.failures import connect_failure
-from gateway.exchange import Exchange
+from gateway.engines.usual import UsualRequest, standing_lines, usual_answer
+from gateway.engines.wire import END_OF_HEAD
+from gateway.exchange import SMALL_BYTES, Exchange
 from gateway.gate import Dsp
 from gateway.headers import first
 from gateway.replies import Failure, Headers, Reply
 
-Done = Callable[[Reply], None]
+Done = Callable[[Reply | bytes], None]
 
 
 class _Connection(asyncio.Protocol):
@@ -23,24 +25,29 @@ class _Connection(asyncio.Protocol):
     _body: bytearray
 
     def __init__(self, pool: "Pool", dsp: Dsp) -> None:
-        self._pool, self.dsp, self.since = pool, dsp, pool.engine.now
+        self._pool, self._outbox, self.dsp, self.since = pool, pool.engine.outbox, dsp, pool.engine.now
         self._parser = httptools.HttpResponseParser(self)
         self.exchange: Exchange | None = None
         self._unsent: Iterator[bytes] | None = None
-        self._paused = self._has_head = self._complete = self._keep = False
+        self._paused = self._heard = self._has_head = self._complete = self._keep = False
         self._phrase, self._status, self._unparsed = b"", 0, 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self._pool.open.add(self)
 
-    def send(self, exchange: Exchange, done: Done) -> None:
+    def send(self, exchange: Exchange, done: Done, usual: UsualRequest | None = None) -> None:
         self.exchange, self._done, self.since = exchange, done, self._pool.engine.now
-        self._has_head = self._complete = False
-        target, headers, chunks = exchange.for_dsp()
-        head = wire.head(b"%b %b HTTP/1.1" % (exchange.method, target), headers)
+        self._heard = self._has_head = self._complete = False
+        if usual and usual.onward_to is self.dsp:
+            head, chunks = usual.onward, exchange.depart()
+        else:
+            target, headers, chunks = exchange.for_dsp()
+            head = wire.head(b"%b %b HTTP/1.1" % (exchange.method, target), headers)
+            if usual:
+                usual.onward, usual.onward_to = head, self._pool.engine.gate.dsp
         if len(chunks) == 1:
-            self.transport.write(head + chunks[0])
+            self._outbox.post(self.transport, head + chunks[0])
         else:
             self._unsent = iter([head, *chunks])
             self._pump()
@@ -60,9 +67,17 @@ class _Connection(asyncio.Protocol):
         self._pump()
 
     def data_received(self, data: bytes) -> None:
-        if self.exchange is None:  # nobody asked
+        if (exchange := self.exchange) is None:  # nobody asked
             self.transport.abort()
             return
+        if not self._heard and len(data) <= SMALL_BYTES and exchange.method == b"POST":
+            head, _, body = data.partition(END_OF_HEAD)
+            usual = usual_answer(head)
+            if usual and usual.length == len(body):
+                standing, self._keep = standing_lines(exchange.note_answer(usual.status)), True
+                self._hand_back(b"".join((usual.first_line, standing, usual.for_user, body)))
+                return
+        self._heard = True
         self._unparsed += len(data)
         try:
             self._parser.feed_data(data)
@@ -116,14 +131,17 @@ class _Connection(asyncio.Protocol):
     def _answer(self) -> None:
         if exchange := self.exchange:
             reply = exchange.answered(self._status, self._phrase, self._headers, bytes(self._body))
-            self.exchange, self.since = None, self._pool.engine.now
             self._body.clear()
-            if self._keep and not self._unsent and not self.transport.get_write_buffer_size():
-                self._pool.idle.append(self)
-            else:
-                self._unsent = None
-                self.transport.abort()
-            self._done(reply)
+            self._hand_back(reply)
+
+    def _hand_back(self, reply: Reply | bytes) -> None:
+        self.exchange, self.since = None, self._pool.engine.now
+        if self._keep and not self._unsent and not self.transport.get_write_buffer_size():
+            self._pool.idle.append(self)
+        else:
+            self._unsent = None
+            self.transport.abort()
+        self._done(reply)
 
     def fail(self, failure: Failure) -> None:
         """The request is never sent again: the DSP may have seen it."""
@@ -139,11 +157,11 @@ class Pool:
         self.open: set[_Connection] = set()
         self.idle: list[_Connection] = []  # the most recently used is last, and least likely to be stale
 
-    def forward(self, exchange: Exchange, done: Done) -> None:
+    def forward(self, exchange: Exchange, done: Done, usual: UsualRequest | None = None) -> None:
         while self.idle:
             connection = self.idle.pop()
             if connection.dsp is self.engine.gate.dsp and not connection.transport.is_closing():
-                connection.send(exchange, done)
+                connection.send(exchange, done, usual)
                 return
             connection.transport.close()
         self.engine.spawn(self._connect(exchange, done))

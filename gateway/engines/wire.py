@@ -4,6 +4,7 @@ from typing import Final
 
 from gateway.replies import Headers, Rejection, Reply
 
+END_OF_HEAD: Final = b"\r\n\r\n"
 CONTINUE: Final = b"HTTP/1.1 100 Continue\r\n\r\n"
 MOST_HEADERS: Final = 100
 MOST_DSP_HEADER_BYTES: Final = 64 * 1024
@@ -53,10 +54,11 @@ def head(first_line: bytes, headers: Headers) -> bytes:
 
 
 def reply_bytes(reply: Reply, *, close: bool = False, head_only: bool = False) -> bytes:
-    status_line = b"HTTP/1.1 %d %b" % (reply.status, reply.phrase)
-    if close or head_only:
-        headers = [*reply.headers, (b"Connection", b"close")] if close else reply.headers
-        return head(status_line, headers) + (b"" if head_only else reply.body)
     if reply.wire is None:  # refusals are shared, so a flood is answered with the same bytes
-        reply.wire = head(status_line, reply.headers) + reply.body
-    return reply.wire
+        reply.wire = head(b"HTTP/1.1 %d %b" % (reply.status, reply.phrase), reply.headers) + reply.body
+    data = reply.wire[: len(reply.wire) - len(reply.body)] if head_only else reply.wire
+    return closing(data) if close else data
+
+
+def closing(reply: bytes) -> bytes:
+    return reply.replace(END_OF_HEAD, b"\r\nConnection: close" + END_OF_HEAD, 1)

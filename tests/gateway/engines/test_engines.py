@@ -3,14 +3,16 @@
 import asyncio
 import gzip
 import itertools
+import random
 import re
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gateway.admission.terms import OUTCOMES
 from loadtests import samples
-from tests.support.gateway import EUI, eventually
+from tests.support.gateway import EUI, TOKEN, eventually, write_config
 
 BODY = samples.request(EUI["A"], "2.2")
 
@@ -116,6 +118,35 @@ async def test_a_half_closed_client_gets_its_answer(client, dsp):
     assert await client.is_closed()
 
 
+async def test_a_half_closed_client_gets_its_refusal(client):
+    client.write(post(b"junk"))
+    client.writer.write_eof()
+    assert (await client.answer())[0] == 400
+    assert await client.is_closed()
+
+
+async def test_a_body_that_looks_like_a_message_is_only_a_body(client, dsp):
+    inner = post()
+    client.write(post(BODY + inner)[: -len(inner)])
+    await asyncio.sleep(0.05)
+    dsp.reply = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n" % len(answer := dsp.reply)
+    client.write(inner)
+    await eventually(lambda: dsp.requests)
+    await asyncio.sleep(0.05)
+    dsp.writers[0].write(answer)
+    assert (await client.answer())[::2] == (200, answer)
+    assert [body for _, body in dsp.requests] == [BODY + inner]
+
+
+async def test_a_reload_applies_to_a_request_just_like_the_last(gateway, client, dsp, tmp_path):
+    assert [b"Class: priority" in (await client.ask(post()))[1] for _ in range(2)] == [True, True]
+    write_config(tmp_path, upstream={"url": dsp.url + "/v2", "preserve_host": True})
+    (tmp_path / "priority.csv").write_text("srv,reason\n7.4,test\n")
+    assert (await gateway.api("POST", "/api/reload", TOKEN)).status == 200
+    assert [b"Class: allocation" in (await client.ask(post()))[1] for _ in range(2)] == [True, True]
+    assert all(head.startswith(b"POST /v2/s HTTP/1.1\r\nHost: g\r\n") for head, _ in dsp.requests[2:])
+
+
 async def test_an_offer_to_upgrade_is_declined_and_the_request_served(client, dsp):
     offer = b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AA\r\n"
     assert [(await client.ask(post(headers=offer)))[0] for _ in range(2)] == [200, 200]
@@ -215,6 +246,37 @@ async def test_hoarding_connections_keeps_nobody_out(start, connect, limit):
         newest = await connect(gateway)
         assert (await newest.ask(post()))[0] == 200
     assert (gateway.service.engine.connections, gateway.service.engine.closed) == (5, {"evicted": 15})
+
+
+@pytest.mark.parametrize("engine", ["both"])
+async def test_the_engines_agree_on_a_flood(start, connect, clock, engine):
+    identity = {"source": "header", "trusted_proxies": ["127.0.0.0/8"], "clients": {"b": ["B"], "d": ["D"]}}
+    sections = {"capacity": {"total": 40}, "identity": identity}
+    gateways = [await start(listen={"engine": name}, **sections) for name in ("aiohttp", "httptools")]
+    clients, rng, statuses = [await connect(gateway) for gateway in gateways], random.Random(1), set()
+    for turn in range(1000):
+        if turn in (700, 800):
+            order = {"mode": "observe" if turn == 700 else "enforce", "reason": "test"}
+            for gateway in gateways:
+                await gateway.api("PUT", "/api/mode", TOKEN, json=order)
+        user, srv = rng.choice("BBBD"), rng.choices(["4.2", "4.8.1", "2.2"], [20, 5, 1])[0]
+        name = rng.choices([user.lower(), "d", "bdB"], [20, 1, 1])[0]
+        body = samples.request(EUI[user], srv, command_variant=rng.choices([1, 4], [30, 1])[0], counter=turn)
+        request = post(body, b"X-Client-Name: %b\r\n" % name.encode())
+        clock.now += rng.expovariate(400)
+        one, other = [await client.ask(request) for client in clients]
+        assert one == other
+        statuses.add(one[0])
+    assert statuses == {200, 403, 503}
+
+    async def counted_alike():
+        one, other = [
+            [await gateway.metric("fairgate_requests_total", outcome=outcome) for outcome in OUTCOMES]
+            for gateway in gateways
+        ]
+        return one == other and sum(one) > 800
+
+    await eventually(counted_alike)
 
 
 HEADER = st.tuples(

@@ -1,0 +1,70 @@
+"""The fast engine's short cut: a small message of the usual shape that arrived in one piece.
+
+As with the DUIS Header, a head is matched strictly from its first byte, nothing is refused here, and whatever
+does not match goes to the parser. A sender's heads seldom differ, so the latest are remembered.
+"""
+
+import re
+from functools import lru_cache
+from typing import Final
+
+from gateway.admission import Decision
+from gateway.engines import wire
+from gateway.gate import Dsp
+from gateway.headers import to_user
+from gateway.replies import Headers, standing
+
+_LONGEST_HEAD: Final = 4096
+_REMEMBERED: Final = 512
+
+# These change how a message is framed or read. The first look-ahead spares most names the second.
+_PLAIN: Final = (
+    rb"\r\n(?!(?=[CEPTUceptu])(?i:connection|content-encoding|content-length|expect|proxy-connection"
+    rb"|transfer-encoding|upgrade):)[A-Za-z0-9_-]+: [!-~][ -~]*(?<! )"
+)
+_SOME: Final = rb"(?:%b|\r\n[Cc]onnection: [Kk]eep-[Aa]live){0,40}" % _PLAIN
+_FIELDS: Final = rb"(%b\r\n[Cc]ontent-[Ll]ength: ([1-9][0-9]{0,4})%b)" % (_SOME, _SOME)
+_REQUEST: Final = re.compile(rb"POST (/[A-Za-z0-9/._~%?=&-]*) HTTP/1\.1" + _FIELDS)
+_ANSWER: Final = re.compile(rb"HTTP/1\.1 (?![23]04)([2-5][0-9][0-9]) ([A-Za-z][A-Za-z ]*)" + _FIELDS)
+_FIELD: Final = re.compile(rb"\n([^:]+): ([^\r]+)")
+
+
+class UsualRequest:
+    """The head of a POST that keeps its connection, declares its length, and has no coding or expectation."""
+
+    __slots__ = ("headers", "length", "onward", "onward_to", "target")
+
+    def __init__(self, target: bytes, fields: bytes, length: bytes) -> None:
+        self.target, self.length = target, int(length)
+        self.headers: Headers = _FIELD.findall(fields)
+        self.onward = b""  # the head as it was last sent on
+        self.onward_to: Dsp | None = None
+
+
+class UsualAnswer:
+    """The head of a final answer that keeps its connection and declares its length."""
+
+    __slots__ = ("first_line", "for_user", "length", "status")
+
+    def __init__(self, status: bytes, phrase: bytes, fields: bytes, length: bytes) -> None:
+        self.status, self.length = int(status), int(length)
+        self.first_line = b"HTTP/1.1 %b %b" % (status, phrase)
+        self.for_user = wire.head(b"", to_user(_FIELD.findall(fields), self.length))
+
+
+@lru_cache(maxsize=8 * _REMEMBERED)
+def standing_lines(decision: Decision | None) -> bytes:
+    """What goes between an answer's `first_line` and `for_user`."""
+    return wire.head(b"", standing(decision) if decision else []).removesuffix(wire.END_OF_HEAD)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def usual_request(head: bytes) -> UsualRequest | None:
+    found = _REQUEST.fullmatch(head) if len(head) <= _LONGEST_HEAD else None
+    return UsualRequest(*found.groups()) if found else None
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def usual_answer(head: bytes) -> UsualAnswer | None:
+    found = _ANSWER.fullmatch(head) if len(head) <= _LONGEST_HEAD else None
+    return UsualAnswer(*found.groups()) if found else None
