@@ -34,6 +34,10 @@ def _load_authority(context: ssl.SSLContext, ca: Path) -> None:
         raise InputError(f"cannot load this certificate authority: {_cause(error)}", file=ca) from None
 
 
+def check_authority(ca: Path) -> None:
+    _load_authority(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), ca)
+
+
 def server_context(settings: Tls) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     _load_own(context, settings.certificate, settings.key)

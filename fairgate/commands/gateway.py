@@ -46,6 +46,10 @@ def check(config: ConfigArgument) -> None:
     month = month_of(time.time())
     files, plan = load(config, lambda loaded: in_force(loaded.storage.directory, month))
     settings, limits, published = files.config, plan.limits, plan.publication
+    if settings.cluster.redis_url:
+        from gateway.cluster.connection import connect
+
+        connect(settings.cluster)
     source = f"published for {published.month}" if published else "computed from the portfolio"
     print(f"{config} is valid.")
     print(f"Capacity: {limits.total} a second, {limits.available} available, mode {settings.traffic.mode}")
@@ -53,6 +57,8 @@ def check(config: ConfigArgument) -> None:
     print(f"Priority SRVs: {', '.join(plan.priority) or 'none'}")
     print(f"Traffic: {settings.listen.traffic} to {settings.upstream.url}")
     print(f"Identity: {settings.identity.source}")
+    if settings.cluster.redis_url:
+        print("Cluster: through Redis, which was not tried")
 
 
 @app.command()

@@ -13,6 +13,7 @@ from redis.backoff import NoBackoff
 from allocator.errors import InputError
 from gateway.cluster.settings import ClusterSettings
 from gateway.settings import read_secret
+from gateway.tls import check_authority
 
 
 def script(name: str) -> str:
@@ -24,26 +25,32 @@ def key_prefix(settings: ClusterSettings) -> str:
 
 
 def connect(settings: ClusterSettings) -> Redis:
+    """Reads the files that the settings name, and reaches nothing until it is used."""
     url = settings.redis_url or ""
     try:
         in_url: dict[str, Any] = dict(parse_url(url))
     except ValueError:
         raise InputError("cluster.redis_url is not a Redis URL such as redis://127.0.0.1:6379") from None
     # No retries: a script that may have run must not be counted twice.
-    patience: dict[str, Any] = {
+    common: dict[str, Any] = {
         "socket_timeout": 1,
         "socket_connect_timeout": 1,
         "retry": Retry(NoBackoff(), 0),
     }
-    options = patience | {"password": read_secret(settings.password_file, settings.password_env)}
     if settings.ca:
-        options["ssl_ca_certs"] = str(settings.ca)
+        check_authority(settings.ca)
+        common["ssl_ca_certs"] = str(settings.ca)
+    options = common | {"password": read_secret(settings.password_file, settings.password_env)}
     if not settings.sentinels:
         return Redis.from_url(url, **options)
     options |= {name: in_url[name] for name in ("username", "password", "db") if name in in_url}
     if url.startswith("rediss:"):
         options["ssl"] = True
+    password = read_secret(settings.sentinel_password_file, settings.sentinel_password_env)
     sentinel: Any = Sentinel
-    master = urlsplit(url).netloc.rpartition("@")[2]
-    client: Redis = sentinel(list(settings.sentinels), sentinel_kwargs=patience).master_for(master, **options)
+    sentinels = sentinel(
+        list(settings.sentinels),
+        sentinel_kwargs=common | {"password": password, "ssl": settings.sentinel_tls},
+    )
+    client: Redis = sentinels.master_for(urlsplit(url).netloc.rpartition("@")[2], **options)
     return client

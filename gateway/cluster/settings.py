@@ -14,6 +14,9 @@ class ClusterSettings(Section):
     password_file: ConfigPath | None = None
     ca: ConfigPath | None = None
     sentinels: tuple[ConfigAddress, ...] = ()
+    sentinel_tls: bool = False
+    sentinel_password_env: str = "FAIRGATE_SENTINEL_PASSWORD"
+    sentinel_password_file: ConfigPath | None = None
     nodes_if_unknown: Count = 3
 
     @model_validator(mode="after")
@@ -22,6 +25,6 @@ class ClusterSettings(Section):
             raise ValueError(
                 'sentinels needs redis_url, with the master\'s name as its host: "redis://mymaster"'
             )
-        if self.ca and not (self.redis_url or "").startswith("rediss:"):
-            raise ValueError("ca needs a rediss:// URL")
+        if (self.ca or self.sentinel_tls) and not (self.redis_url or "").startswith("rediss:"):
+            raise ValueError(f"{'ca' if self.ca else 'sentinel_tls'} needs a rediss:// URL")
         return self

@@ -31,6 +31,9 @@ def test_init_writes_an_example_that_checks_and_overwrites_nothing(tmp_path):
         ({"identity": {"source": "certificate", "clients": {"a": ["A"]}}}, "tls.client_ca"),
         ({"identity": {"source": "header", "trusted_proxies": ["::1"], "clients": {"a": ["Z"]}}}, "'Z'"),
         ({"tls": {"certificate": "portfolio.csv"}}, "cannot load this certificate"),
+        ({"cluster": {"redis_url": "redis://127.0.0.1:port"}}, "not a Redis URL"),
+        ({"cluster": {"redis_url": "redis://127.0.0.1", "password_file": "none"}}, "cannot read the secret"),
+        ({"cluster": {"redis_url": "rediss://127.0.0.1", "ca": "portfolio.csv"}}, "certificate authority"),
     ],
 )
 def test_check_names_the_cause(tmp_path, sections, cause):
