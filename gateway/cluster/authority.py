@@ -22,7 +22,10 @@ class Ask(NamedTuple):
 class Grant(NamedTuple):
     passed: list[Decision]  # for the first of those waiting. The rest are refused
     rate: float
-    hold_seconds: float
+    # For this long, no more can pass than `credit`, and `refill` more for each second.
+    hold_seconds: float = 0.0
+    credit: float = 0.0
+    refill: float = 0.0
 
 
 class Authority:
@@ -32,9 +35,17 @@ class Authority:
         self._resumed = False
 
     async def decide(
-        self, limits: Limits, asks: Sequence[Ask], priority: int, now: float | None = None
+        self,
+        limits: Limits,
+        asks: Sequence[Ask],
+        priority: int,
+        now: float | None = None,
+        waited: float = 0.0,
     ) -> tuple[list[Grant], str]:
-        """Also gives the warning about capacity. Without `now`, the time is Redis's own."""
+        """Also gives the warning about capacity. Without `now`, the time is Redis's own.
+
+        `waited` is for how many seconds the oldest of these requests has already waited.
+        """
         batch = {
             "total": limits.total,
             "available": limits.available,
@@ -43,6 +54,7 @@ class Authority:
             "resumed": self._resumed,
             "priority": priority,
             "users": asks,
+            "waited": waited,
             "window": memory.WINDOW_SECONDS,
             "headroom": (memory.HEADROOM_REQUESTS, memory.HEADROOM, memory.MOST_HEADROOM),
             "shared_out": memory.SHARED_OUT,
@@ -54,7 +66,7 @@ class Authority:
         self._resumed = True
         crowded = limits.capacity_warning(reply["asked"], reply["priority"])
         grants = []
-        for ask, (granted, own, had, rate, hold) in zip(asks, reply["answers"], strict=True):
+        for ask, (granted, own, had, *outlook) in zip(asks, reply["answers"], strict=True):
             passed = [
                 Decision(
                     terms.ALLOCATION if index < own else terms.BORROWED,
@@ -64,5 +76,5 @@ class Authority:
                 )
                 for index in range(granted)
             ]
-            grants.append(Grant(passed, rate, hold))
+            grants.append(Grant(passed, *outlook))
         return grants, crowded

@@ -36,6 +36,9 @@ class Node(Collector):
         yield GaugeMetricFamily(
             name + "fallback", "1 while deciding without Redis.", not self.admitter.joined
         )
+        yield CounterMetricFamily(
+            name + "redis_lost", "Times that Redis was late or gone.", self.admitter.fallbacks
+        )
         yield GaugeMetricFamily(name + "nodes", "Gateways at the last count.", self.admitter.nodes)
         yield GaugeMetricFamily(
             name + "config_disagreement", "1 if gateways differ.", self.gossip.disagreement

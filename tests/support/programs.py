@@ -15,9 +15,9 @@ def fairgate(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 
 
-def require(program):
+def require(program, folders=None):
     """The program's path. Without it the test is skipped, or in CI fails."""
-    path = shutil.which(program)
+    path = shutil.which(program, path=folders)
     if path is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
     return path

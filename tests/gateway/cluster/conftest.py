@@ -1,5 +1,6 @@
 import pytest
 
+from gateway.cluster import admitter
 from tests.support.redis import redis_server
 
 
@@ -7,3 +8,9 @@ from tests.support.redis import redis_server
 def redis(tmp_path):
     with redis_server(tmp_path, "--save", "") as server:
         yield server
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    """For nodes in this process: the machine's own pauses must not count as Redis's."""
+    monkeypatch.setattr(admitter, "LONGEST_WAIT_SECONDS", 60)

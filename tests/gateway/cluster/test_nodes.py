@@ -1,11 +1,9 @@
 import asyncio
 import contextlib
-import itertools
+import gc
 import json
-import shutil
 import signal
 import time
-from pathlib import Path
 
 import pytest
 import trustme
@@ -18,7 +16,7 @@ from gateway.publications import publish
 from loadtests import storm
 from loadtests.driver import drive
 from tests.support.gateway import TOKEN, eventually, running, serving, write_config
-from tests.support.programs import fairgate, free_port
+from tests.support.programs import fairgate, free_port, require
 from tests.support.redis import redis_server
 
 
@@ -47,16 +45,14 @@ async def ready(gateways):
     await all_say(gateways, "fallback", 0)
 
 
-async def steady_storm(addresses, seconds):
-    """A stall bunches requests past their allocations and looks like a lost Redis. Discard such runs."""
-    for _ in range(2):
-        results = await drive(storm.STORM, addresses, seconds)
-        flood = [sent.at for sent in results if sent.at > storm.FLOODS_FROM]
-        pauses = [after - before for before, after in itertools.pairwise(flood)]
-        if max(*pauses, *(sent.seconds for sent in results)) < 0.07:
-            return storm.score(results, seconds)
-        await asyncio.sleep(2)
-    return pytest.skip("a request or the driver stalled for over 70 ms in both runs")
+async def the_storm(addresses, seconds):
+    gc.disable()  # the driver and the DSP are in this process, where a full collection is a long pause
+    try:
+        scores = storm.score(await drive(storm.STORM, addresses, seconds), seconds)
+    finally:
+        gc.enable()
+    assert [name for name, score in scores.items() if score.lost] == ["B", "D"]
+    return {name: score.delivered_per_second for name, score in scores.items()}
 
 
 async def test_three_processes_keep_the_promises_in_the_storm_and_with_redis_frozen(nodes, redis):
@@ -64,37 +60,32 @@ async def test_three_processes_keep_the_promises_in_the_storm_and_with_redis_fro
     gateways = await nodes(3, {"redis_url": redis.url}, serving)
     await ready(gateways)
     one, two, three = (parse_address(gateway.traffic.removeprefix("http://")) for gateway in gateways)
-    scores, fair = await steady_storm([one, one, one, two, three], 9), storm.fair_rates()
-    assert [name for name, score in scores.items() if score.lost] == ["B", "D"]
-    for user in "BD":
-        assert scores[user].delivered_per_second == pytest.approx(fair[user], rel=0.2)
-    assert sum(scores[user].delivered_per_second for user in "ABCDE") >= 0.9 * 270
+    rates, fair = await the_storm([one, one, one, two, three], 10), storm.fair_rates()
+    assert [rates[user] for user in "BD"] == pytest.approx([fair[user] for user in "BD"], rel=0.2)
+    assert sum(rates[user] for user in "ABCDE") >= 0.9 * 270
     calls = sum([await gateway.metric("fairgate_cluster_redis_calls_total") for gateway in gateways])
     assert calls < (time.monotonic() - began) * 3 * 200
 
-    redis.send_signal(signal.SIGSTOP)
+    await asyncio.sleep(1)  # or the two storms together would put E over its allocation
+    freeze = asyncio.get_running_loop().call_later(storm.SETTLED_FROM, redis.send_signal, signal.SIGSTOP)
+    try:
+        assert 200 < sum((await the_storm([one, two, three], 9)).values()) <= 300
+    finally:
+        freeze.cancel()
     await all_say(gateways, "fallback", 1)
-    scores = await steady_storm([one, two, three], 8)
-    assert [name for name, score in scores.items() if score.lost] == ["B", "D"]
-    assert 200 < sum(score.delivered_per_second for score in scores.values()) <= 300
+    assert all([await gateway.metric("fairgate_cluster_redis_lost_total") for gateway in gateways])
     redis.send_signal(signal.SIGCONT)
     await ready(gateways)
     gateways[2].process.kill()
     await ready(gateways[:2])
 
 
-async def test_an_allocation_of_one_is_kept_and_spent_once_across_three_nodes(nodes, redis):
+async def test_an_allocation_of_one_is_kept_and_spent_once_across_three_nodes(nodes, redis, patient):
     gateways = await nodes(3, {"redis_url": redis.url}, traffic={"borrowing": False})
     await ready(gateways)
     for first in gateways:
-        for _ in range(10):  # a round in which the machine stalls shows nothing
-            await asyncio.sleep(1.05)
-            await ready(gateways)
-            began = time.monotonic()
-            statuses = [(await gateway.send("E")).status for gateway in (first, *gateways)]
-            if time.monotonic() - began < 0.07 and all(g.service.gate.admitter.joined for g in gateways):
-                break
-        assert statuses == [200, 503, 503, 503]
+        await asyncio.sleep(1.05)
+        assert [(await gateway.send("E")).status for gateway in (first, *gateways)] == [200, 503, 503, 503]
 
 
 async def test_orders_allocations_and_counts_reach_every_node_across_an_outage(nodes, tmp_path):
@@ -133,28 +124,33 @@ async def test_orders_allocations_and_counts_reach_every_node_across_an_outage(n
         await eventually(counted_once)
 
 
-async def test_a_password_and_tls(nodes, tmp_path, monkeypatch):
-    program = Path("/usr/bin/redis-server")
-    if not shutil.which(program):
-        pytest.skip("needs the system's Redis, as the bundled one has no TLS")
-    ca, port = trustme.CA(), free_port()
+async def test_passwords_and_tls_directly_and_through_sentinel(nodes, tmp_path, monkeypatch):
+    program = require("redis-server", "/usr/bin:/usr/local/bin")  # the bundled one has no TLS
+    ca, port, sentinel_port = trustme.CA(), free_port(), free_port()
     ca.cert_pem.write_to_path(tmp_path / "ca.pem")
     ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "own.pem")
-    tls = (
-        "--tls-port",
-        port,
-        "--tls-cert-file",
-        "own.pem",
-        "--tls-key-file",
-        "own.pem",
-        "--tls-auth-clients",
-        "no",
+    tls = "tls-cert-file own.pem\ntls-key-file own.pem\ntls-ca-cert-file ca.pem\ntls-auth-clients no\n"
+    (tmp_path / "redis.conf").write_text(f"{tls}tls-port {port}\nrequirepass sesame\n")
+    (tmp_path / "sentinel.conf").write_text(
+        f"{tls}tls-port {sentinel_port}\ntls-replication yes\nrequirepass watchword\n"
+        f"sentinel monitor Main 127.0.0.1 {port} 1\nsentinel auth-pass Main sesame\n"
     )
-    cluster = {"redis_url": f"rediss://127.0.0.1:{port}", "ca": tmp_path / "ca.pem"}
-    with redis_server(tmp_path, *tls, "--requirepass", "sesame", program=program):
-        await all_say(await nodes(1, cluster), "fallback", 1)
+    direct = {"redis_url": f"rediss://127.0.0.1:{port}", "ca": tmp_path / "ca.pem"}
+    watched = {
+        "redis_url": "rediss://Main",
+        "sentinels": [f"127.0.0.1:{sentinel_port}"],
+        "sentinel_tls": True,
+    }
+    with (
+        redis_server(tmp_path, program=program, first=["redis.conf"]),
+        redis_server(tmp_path, "--sentinel", program=program, first=["sentinel.conf"]),
+    ):
+        await all_say(await nodes(1, direct), "fallback", 1)
         monkeypatch.setenv("FAIRGATE_REDIS_PASSWORD", "sesame")
-        await ready(await nodes(1, cluster, first=1))
+        await all_say(await nodes(1, direct, first=1), "fallback", 0)
+        await all_say(await nodes(1, direct | watched, first=2), "fallback", 1)
+        monkeypatch.setenv("FAIRGATE_SENTINEL_PASSWORD", "watchword")
+        await all_say(await nodes(1, direct | watched, first=3), "fallback", 0)
 
 
 async def test_sentinel_fails_over(nodes, redis, tmp_path):

@@ -1,0 +1,192 @@
+"""Three nodes and a real Redis on a passed-in clock: batches, local refusal, and Redis's failures."""
+
+import asyncio
+import contextlib
+import itertools
+import random
+import signal
+from bisect import bisect_left, bisect_right
+
+import pytest
+from hypothesis import given, settings
+from redis.asyncio import Redis
+
+from gateway.admission import Decision, Limits
+from gateway.cluster import admitter
+from gateway.cluster.admitter import SharedAdmission, seconds_between_calls
+from gateway.cluster.authority import Authority
+from loadtests import storm
+from tests.support import arrivals
+from tests.support.gateway import Clock, eventually
+
+pytestmark = pytest.mark.usefixtures("patient")
+
+STEP = 0.005
+UNEVEN, EVEN = (0, 0, 0, 1, 2), (0, 1, 2)
+
+
+class OnTheClock(Authority):
+    def __init__(self, client, clock):
+        super().__init__(client, "{test}:")
+        self.clock, self.put = clock, 0
+
+    async def decide(self, limits, asks, priority, waited):
+        self.put += sum(ask.waiting for ask in asks)
+        return await super().decide(limits, asks, priority, self.clock.now + 100, waited)
+
+
+class Cluster:
+    def __init__(self, client, limits):
+        self.client, self.clock = client, Clock(0.0)
+        self.authority = OnTheClock(client, self.clock)
+        self.nodes = [SharedAdmission(self.authority, limits, 3, self.clock) for _ in range(3)]
+        self.decisions, self.turns, self.anyone = [], {}, next(iter(limits.allocations))
+
+    def arrive(self, at, user, spread):
+        self.clock.now = at
+        node = self.nodes[next(self.turns.setdefault((user, spread), itertools.cycle(spread)))]
+        self.decisions.append(node.ordinary(user, at) if user else node.priority(self.anyone, at))
+
+    async def play(self, case, start, end, spread=UNEVEN, calling=True):
+        due = [each for each in reversed(case.arrivals) if start <= each[0] < end]
+        for step in range(round(start / STEP), round(end / STEP)):
+            now = min(end, (step + 1) * STEP)
+            while due and due[-1][0] <= now:
+                self.arrive(*due.pop(), spread)
+            self.clock.now = now
+            for node in self.nodes if calling else ():
+                if node._woken.is_set():
+                    await node.call()
+
+    def outcomes(self):
+        return [(each if isinstance(each, Decision) else each.result()).outcome for each in self.decisions]
+
+
+@contextlib.asynccontextmanager
+async def cluster_of(server, limits):
+    async with Redis.from_url(server.url) as client:
+        await client.flushall()
+        cluster = Cluster(client, limits)
+        for node in cluster.nodes:
+            await node.call()
+        yield cluster
+
+
+def decided(server, case, spread=UNEVEN):
+    async def decide():
+        async with cluster_of(server, case.limits) as cluster:
+            await cluster.play(case, 0, case.seconds, spread)
+            return cluster.outcomes(), cluster.authority
+
+    return asyncio.run(decide())
+
+
+def refused(case, outcomes):
+    return {
+        user for (_, user), outcome in zip(case.arrivals, outcomes, strict=True) if outcome == "throttled"
+    }
+
+
+@pytest.mark.parametrize("spread", [EVEN, UNEVEN, (0,)])
+def test_the_storm_however_it_is_spread(redis, spread):
+    case = arrivals.the_storm(7)
+    outcomes, _ = decided(redis, case, spread)
+    assert refused(case, outcomes) == {"B", "D"}
+    arrivals.check_dsp_protected(case, outcomes)
+    arrivals.check_nothing_wasted(case, outcomes)
+    arrivals.check_flooding_does_not_pay(case, outcomes)
+
+
+def test_what_is_put_to_redis_follows_capacity_and_not_the_flood(redis):
+    put = []
+    for rate in (3000, 30_000):
+        case = arrivals.Case(arrivals.EXAMPLE, [(i / rate, "B") for i in range(4 * rate)], 4, {"B": rate})
+        outcomes, authority = decided(redis, case)
+        assert outcomes[2 * rate :].count("throttled") <= 2 * (rate - 0.95 * storm.AVAILABLE)
+        put.append(authority.put)
+    assert put[1] < min(2 * put[0], 0.1 * len(case.arrivals))
+
+
+def test_nobody_inside_an_allocation_is_refused_whatever_the_others_send(redis):
+    @settings(max_examples=8)
+    @given(arrivals.any_traffic())
+    def hold(case):
+        outcomes, _ = decided(redis, case)
+        passed = {
+            user: arrivals.passed(case, outcomes, {user}.__contains__) for user in case.limits.allocations
+        }
+        for (at, user), outcome in zip(case.arrivals, outcomes, strict=True):
+            if outcome == "throttled":  # give or take the order within one round of batches
+                had = bisect_right(passed[user], at + STEP) - bisect_left(passed[user], at - 1 - STEP)
+                assert had >= case.limits.allocations[user], (at, user)
+
+    hold()
+
+
+def test_an_allocation_of_one_is_kept_whichever_node_it_reaches_and_spent_once(redis):
+    rng, limits = random.Random(1), Limits(10, 9, {"A": 8, "E": 1}, borrowing=False)
+    firsts = list(itertools.accumulate(1 + rng.random() / 1000 for _ in range(20)))
+    case = arrivals.Case(limits, [(at + late, "E") for at in firsts for late in (0, 0.3, 0.6, 0.9)], 22)
+    assert decided(redis, case, EVEN)[0] == ["allocation", "throttled", "throttled", "throttled"] * 20
+
+
+@contextlib.asynccontextmanager
+async def frozen(server, cluster, monkeypatch):
+    """Every node has a call out, and has stopped waiting for it."""
+    server.send_signal(signal.SIGSTOP)
+    with monkeypatch.context() as patch:
+        patch.setattr(admitter, "LONGEST_WAIT_SECONDS", 0.02)
+        patch.setattr(admitter, "_PROBE_SECONDS", 60)
+        calls = asyncio.gather(*(node.call() for node in cluster.nodes))
+        await eventually(lambda: not any(node.joined for node in cluster.nodes))
+    yield
+    server.send_signal(signal.SIGCONT)
+    await calls
+
+
+async def test_a_short_pause_costs_uneven_traffic_nothing(redis, monkeypatch):
+    case = arrivals.the_storm(7)
+    async with cluster_of(redis, case.limits) as cluster:
+        await cluster.play(case, 0, 4.5)
+        await cluster.play(case, 4.5, 4.58, calling=False)
+        async with frozen(redis, cluster, monkeypatch):
+            await cluster.play(case, 4.58, 4.8, calling=False)
+        assert [(node.joined, node.fallbacks) for node in cluster.nodes] == [(True, 1)] * 3
+        await cluster.play(case, 4.8, 7)
+    outcomes = cluster.outcomes()
+    assert refused(case, outcomes) == {"B", "D"}
+    assert arrivals.busiest_second(arrivals.passed(case, outcomes), 4) <= case.limits.total
+
+
+async def test_a_long_freeze_keeps_the_dsp_within_capacity_and_ends_without_a_burst(redis, monkeypatch):
+    case = arrivals.the_storm(12)
+    async with cluster_of(redis, case.limits) as cluster:
+        await cluster.play(case, 0, 4.5, EVEN)
+        async with frozen(redis, cluster, monkeypatch):
+            await cluster.play(case, 4.5, 8.5, EVEN, calling=False)
+        await cluster.play(case, 8.5, 9.4, EVEN)
+        assert not any(node.joined for node in cluster.nodes)
+        await cluster.play(case, 9.4, 12, EVEN)
+        assert all(node.joined for node in cluster.nodes)
+    outcomes = cluster.outcomes()
+    assert refused(case, outcomes) == {"B", "D"}
+    passed = arrivals.passed(case, outcomes)
+    assert arrivals.busiest_second(passed, 4) <= case.limits.total
+    assert arrivals.busiest_second(passed, 6.5, 7.5) >= 0.9 * case.limits.total
+
+
+async def test_a_flush_lends_nothing_for_a_second(redis):
+    case = arrivals.the_storm(8)
+    async with cluster_of(redis, case.limits) as cluster:
+        await cluster.play(case, 0, 4.5)
+        await cluster.client.flushall()
+        await cluster.client.script_flush()
+        await cluster.play(case, 4.5, 8)
+    outcomes = cluster.outcomes()
+    assert refused(case, outcomes) == {"B", "D"}
+    again = storm.ALLOCATIONS["B"] + storm.ALLOCATIONS["D"]
+    assert arrivals.busiest_second(arrivals.passed(case, outcomes), 3.5) <= case.limits.total + again
+
+
+def test_calls_are_spaced_more_widely_in_a_larger_cluster():
+    assert [seconds_between_calls(nodes) for nodes in (1, 10, 50, 500)] == [0.005, 0.005, 0.025, 0.04]
