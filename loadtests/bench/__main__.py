@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import os
 import shutil
 import sys
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Annotated
 
 import typer
@@ -14,7 +16,7 @@ import typer
 from fairgate.output import print_rows
 from gateway import process
 from loadtests import storm
-from loadtests.bench import measures, servers
+from loadtests.bench import cluster, measures, servers
 from loadtests.bench.servers import UNLIMITED, Running, Server
 
 MANY = 5000
@@ -26,6 +28,8 @@ class Part(StrEnum):
     RATES = "rates"
     DELAYS = "delays"
     STORM = "storm"
+    CLUSTER = "cluster"
+    REDIS = "redis"
     SOAK = "soak"
 
 
@@ -51,6 +55,8 @@ identity = {{ source = "certificate", clients = {{ bench = ["B"] }} }}"""
         "nginx": nginx,
         "HAProxy": lambda forward: servers.haproxy(dsp, UNLIMITED if forward else storm.AVAILABLE),
         "Fairgate": fairgate,
+        "Fairgate, traced": fairgate,
+        "Fairgate, closing": fairgate,
         "Fairgate, aiohttp": partial(fairgate, engine="aiohttp"),
         "Fairgate, 5,000 users": many,
         "Fairgate, Redis": clustered,
@@ -60,32 +66,26 @@ identity = {{ source = "certificate", clients = {{ bench = ["B"] }} }}"""
 
 
 def _rates(proxies: dict[str, Proxy], seconds: int, certificates: Path) -> Iterator[list[object]]:
-    peer: dict[bool, float] = {}
-    for name, start in proxies.items():
-        for forward in (True, False):
-            senders = (
-                [servers.eui(i) for i in range(MANY if forward else FLOODERS)] if "users" in name else []
-            )
-            with start(forward) as proxy, contextlib.ExitStack() as stack:
+    """A proxy and its nginx take turns of a second, as a shared machine's speed changes by the minute."""
+    for name, forward in itertools.product(proxies, (True, False)):
+        senders = [servers.eui(i) for i in range(MANY if forward else FLOODERS)] if "users" in name else []
+        peer = "nginx, mutual TLS" if "TLS" in name else "nginx"
+        with contextlib.ExitStack() as stack:
+            loads = []
+            for each in dict.fromkeys((name, peer)):
+                proxy = stack.enter_context(proxies[each](forward))
                 tunnel = (
                     stack.enter_context(servers.tls_tunnel(proxy, certificates)) if "TLS" in name else None
                 )
-                measures.saturate(proxy, 1, senders, tunnel)
-                rate = measures.saturate(proxy, seconds, senders, tunnel)
-            if name.startswith("nginx"):
-                peer[forward] = rate.per_second
-            figures = (
-                round(rate.per_second),
-                round(rate.per_second / peer[forward], 2),
-                round(rate.cpu_microseconds),
-            )
-            yield [
-                name,
-                "forward" if forward else "refuse",
-                *figures,
-                round(100 * rate.refused_share),
-                round(rate.megabytes),
-            ]
+                loads.append(partial(measures.saturate, proxy, 1, senders, tunnel, name.partition(", ")[2]))
+            _, *turns = ([load() for load in loads] for _ in range(1 + seconds))
+        rate = measures.Rate(*map(median, zip(*(turn[0] for turn in turns), strict=True)))
+        ratios = sorted(turn[0].per_second / turn[-1].per_second for turn in turns)
+        yield [
+            *(name, "forward" if forward else "refuse", round(rate.per_second)),
+            *(round(median(ratios), 2), f"{ratios[0]:.2f}-{ratios[-1]:.2f}"),
+            *(round(rate.cpu_microseconds), round(100 * rate.refused_share), round(rate.megabytes)),
+        ]
 
 
 def _delays(proxies: dict[str, Proxy], dsp: Server, seconds: int) -> Iterator[list[object]]:
@@ -94,7 +94,11 @@ def _delays(proxies: dict[str, Proxy], dsp: Server, seconds: int) -> Iterator[li
         with proxies[name](True) as proxy:
             added = measures.median_ms(proxy, seconds) - direct
         with proxies[name](False) as proxy:
-            yield [name, round(added, 2), round(measures.priority_p99_ms(proxy, seconds), 1)]
+            yield [
+                name,
+                round(added, 2),
+                *(round(ms, 1) for ms in measures.priority_p99_and_worst_ms(proxy, 2 * seconds)),
+            ]
 
 
 def _storm(proxies: dict[str, Proxy], dsp: Server) -> Iterator[list[object]]:
@@ -119,7 +123,7 @@ def main(
     parts: Annotated[
         list[Part] | None, typer.Argument(help="All but the ten-minute soak by default.")
     ] = None,
-    seconds: Annotated[int, typer.Option(min=1, max=60, help="For each measurement.")] = 4,
+    seconds: Annotated[int, typer.Option(min=1, max=60, help="For each measurement.")] = 5,
 ) -> None:
     if missing := [name for name in ("nginx", "haproxy", "wrk", "taskset") if not shutil.which(name)]:
         sys.exit(f"error: {', '.join(missing)} not found. On Debian: apt-get install nginx-light haproxy wrk")
@@ -130,17 +134,19 @@ def main(
         proxies = _proxies(dsp, redis, certificates)
         tables = {
             Part.RATES: (
-                ["proxy", "job", "a second", "of nginx", "CPU us", "% refused", "MB"],
+                ["proxy", "job", "a second", "of nginx", "range", "CPU us", "% refused", "MB"],
                 _rates(proxies, seconds, certificates),
             ),
             Part.DELAYS: (
-                ["proxy", "added ms at 2,000/s", "priority p99 ms in a flood"],
+                ["proxy", "added ms at 2,000/s", "priority p99 ms in a flood", "worst ms"],
                 _delays(proxies, dsp, seconds),
             ),
             Part.STORM: (["proxy", *storm.fair_rates(), "wrongly refused"], _storm(proxies, dsp)),
+            Part.CLUSTER: (cluster.STORM_COLUMNS, cluster.storms(dsp, redis)),
+            Part.REDIS: (cluster.LOAD_COLUMNS, cluster.loads(dsp, redis)),
             Part.SOAK: (["minute", "a second", "MB"], _soak(proxies["Fairgate"])),
         }
-        for part in parts or (Part.RATES, Part.DELAYS, Part.STORM):
+        for part in parts or (part for part in Part if part is not Part.SOAK):
             print_rows(*tables[part], title=part.capitalize())
             print(flush=True)
 

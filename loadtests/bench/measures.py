@@ -1,6 +1,7 @@
 """The loads of the benchmark. All go to loopback and stop by themselves."""
 
 import gc
+import multiprocessing
 import re
 import statistics
 import subprocess
@@ -15,12 +16,15 @@ from loadtests.driver import PATH, Flow, Sent, drive
 
 REQUEST_BYTES = 1800
 _SCRIPT = """
-local requests, turn = {}, 0
-local headers = {["Content-Type"] = "application/xml", ["X-User"] = "B"}
+local requests, turn, senders, habit = {}, 0, {%s}, "%s"
 function init()
-  for sender in string.gmatch("%s", "%%S+") do
-    local body = string.gsub([==[%s]==], "SENDER", sender)
-    requests[#requests + 1] = wrk.format("POST", nil, headers, body)
+  for counter = 1, 5000 do
+    local headers = {["Content-Type"] = "application/xml", ["X-User"] = "B"}
+    if habit == "closing" then headers.Connection = "close" end
+    if habit == "traced" then headers.traceparent = string.format("00-%%032x-%%016x-01", counter, counter) end
+    local body = ([==[%s]==]):gsub("SENDER", senders[counter %% #senders + 1])
+    body = body:gsub(":1<", ":" .. counter .. "<")
+    requests[counter] = wrk.format("POST", nil, headers, body)
   end
 end
 function request()
@@ -37,28 +41,40 @@ class Rate(NamedTuple):
     megabytes: float
 
 
-def saturate(proxy: Server, seconds: int, senders: Sequence[str] = (), through: Server | None = None) -> Rate:
-    """wrk with 64 connections. A comment stands in for the signature, to make the usual size."""
+def saturate(
+    proxy: Server,
+    seconds: int,
+    senders: Sequence[str] = (),
+    through: Server | None = None,
+    habit: str = "",
+) -> Rate:
+    """wrk with 64 connections. A comment stands in for the signature, to make the usual size.
+
+    Every request has its own counter. With the habit `traced` it has a header of its own too, as has its
+    answer. With `closing` it has its own connection.
+    """
     body = samples.request("SENDER").decode()
     body += f"<!--{'x' * (REQUEST_BYTES - len(body) - 24)}-->"
     with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
-        script.write(_SCRIPT % (" ".join(senders or [storm.SENDERS["B"]]), body))
+        listed = ", ".join(map(repr, senders or [storm.SENDERS["B"]]))
+        script.write(_SCRIPT % (listed, habit, body))
         script.flush()
         before, url = proxy.cpu_seconds(), f"http://{(through or proxy).address}{PATH}"
         command = ["wrk", "-t1", "-c64", f"-d{seconds}s", "-s", script.name, url]
         said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    requests, refused = (
-        sum(map(int, re.findall(pattern, said)))
-        for pattern in (r"(\d+) requests in", r"3xx responses: (\d+)")
+    requests, refused, per_second = (
+        sum(map(float, re.findall(pattern, said)))
+        for pattern in (r"(\d+) requests in", r"3xx responses: (\d+)", r"Requests/sec: +(\S+)")
     )
     cpu = (proxy.cpu_seconds() - before) / requests * 1e6
-    return Rate(requests / seconds, cpu, refused / requests, proxy.megabytes())
+    return Rate(per_second, cpu, refused / requests, proxy.megabytes())
 
 
-def paced(server: Server, flows: Sequence[Flow], seconds: float) -> list[Sent]:
+def paced(servers: Server | Sequence[Server], flows: Sequence[Flow], seconds: float) -> list[Sent]:
+    addresses = [servers.address] if isinstance(servers, Server) else [each.address for each in servers]
     gc.disable()  # or the driver's own pauses would be charged to the server
     try:
-        return process.run(drive(flows, [server.address], seconds))
+        return process.run(drive(flows, addresses, seconds))
     finally:
         gc.enable()
 
@@ -68,7 +84,12 @@ def median_ms(server: Server, seconds: int) -> float:
     return 1000 * statistics.median(sent.seconds for sent in results)
 
 
-def priority_p99_ms(server: Server, seconds: int) -> float:
-    flows = [Flow("B", storm.SENDERS["B"], 10_000), Flow(storm.PRIORITY, storm.SENDERS["A"], 100, "2.2")]
-    times = sorted(sent.seconds for sent in paced(server, flows, seconds) if sent.flow == storm.PRIORITY)
-    return 1000 * times[len(times) * 99 // 100]
+def priority_p99_and_worst_ms(server: Server, seconds: int) -> tuple[float, float]:
+    """From the flood's first moment. The flood has its own process, so its driver's lag is not counted."""
+    flood = Flow("B", storm.SENDERS["B"], 10_000, start=1)
+    flooder = multiprocessing.get_context("fork").Process(target=paced, args=(server, [flood], 1 + seconds))
+    flooder.start()
+    results = paced(server, [Flow(storm.PRIORITY, storm.SENDERS["A"], 100, "2.2")], 1 + seconds)
+    flooder.join()
+    times = sorted(sent.seconds for sent in results if sent.at >= flood.start)
+    return 1000 * times[len(times) * 99 // 100], 1000 * times[-1]

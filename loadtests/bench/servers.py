@@ -84,7 +84,8 @@ http {{ access_log off; keepalive_requests 100000000; {http} }}"""
 
 def dsp() -> Running:
     answer = samples.response(f"{samples.METER}:{samples.METER}:1", "4.2").decode()
-    return _nginx(LOAD_CORE, f"server {{ listen 127.0.0.1:PORT; return 200 '{answer}'; }}")
+    echo = "add_header traceparent $http_traceparent"
+    return _nginx(LOAD_CORE, f"server {{ listen 127.0.0.1:PORT; {echo}; return 200 '{answer}'; }}")
 
 
 def nginx(to: Server, rates: dict[str, int], certificates: Path | None = None) -> Running:
