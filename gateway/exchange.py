@@ -48,6 +48,7 @@ class Exchange:
         self._size = self._held = self._declared = 0
         self._finished_at = self._sent_at = 0.0
         self._in_flight = False
+        self.is_priority = False  # known once it has been admitted
 
     def whole(self, body: bytes, route: Route | None) -> Verdict | Awaitable[Verdict]:
         """`route` is the body's, if that is already known."""
@@ -276,7 +277,7 @@ class Exchange:
                 return self._decided(decision)
             self._take_place()
             return self._await(decision)
-        is_priority = lane is gate.lanes.priority
+        self.is_priority = is_priority = lane is gate.lanes.priority
         reason = ""
         if not lane.under_ceiling(user, now):
             reason = terms.PRIORITY_CEILING if is_priority else terms.TRANSFORM_CEILING

@@ -22,11 +22,18 @@ _NOT_TO_DSP: Final = _HOP_BY_HOP | {b"content-length", b"expect", b"host"}
 _NOT_TO_USER: Final = _HOP_BY_HOP | {b"content-length"}
 
 
-def _end_to_end(headers: Headers, dropped: frozenset[bytes]) -> Headers:
-    for name, value in headers:
-        if name.lower() == b"connection":
-            dropped = dropped.union(option.strip() for option in value.lower().split(b","))
-    return [header for header in headers if header[0].lower() not in dropped]
+def _end_to_end(headers: Headers, dropped: frozenset[bytes], own_prefix: bytes = b"") -> Headers:
+    kept, named = [], b""
+    for header in headers:
+        if (name := header[0].lower()) not in dropped:
+            if not (own_prefix and name.startswith(own_prefix)):
+                kept.append(header)
+        elif name == b"connection" and header[1] != b"keep-alive":
+            named += header[1].lower() + b","
+    if not named:
+        return kept
+    options = {option.strip() for option in named.split(b",")}
+    return [header for header in kept if header[0].lower() not in options]
 
 
 def first(headers: Headers, lower_name: bytes) -> bytes | None:
@@ -39,9 +46,8 @@ def to_dsp(headers: Headers, host: bytes, length: int) -> Headers:
 
 def to_user(headers: Headers, length: int | None) -> Headers:
     """`length` is None where a response has no body, and its Content-Length only describes one."""
-    kept = _end_to_end(headers, _HOP_BY_HOP if length is None else _NOT_TO_USER)
     # Only the gateway may say that it throttled: a user takes that as proof that the DSP saw nothing.
-    kept = [header for header in kept if not header[0].lower().startswith(b"throttle-")]
+    kept = _end_to_end(headers, _HOP_BY_HOP if length is None else _NOT_TO_USER, b"throttle-")
     if length is not None:
         kept.append((b"Content-Length", b"%d" % length))
     return kept

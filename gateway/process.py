@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import logging
+import os
 import signal
 import sys
 from collections.abc import Coroutine
@@ -51,6 +52,18 @@ def allow_open_files(wanted: int) -> int:
     return soft if soft >= 0 else wanted
 
 
+def reserve_descriptors(count: int) -> None:
+    """Linux stops a threaded process for several milliseconds each time that its table of files doubles.
+
+    That would happen just as a flood opens its connections, so the table is grown once, at the start.
+    """
+    if sys.platform == "linux":
+        import fcntl
+
+        with contextlib.suppress(OSError), open(os.devnull, "rb") as any_file:
+            os.close(fcntl.fcntl(any_file, fcntl.F_DUPFD, count - 1))
+
+
 async def _serve(config_path: Path) -> None:
     from gateway.service import Service
 
@@ -58,6 +71,7 @@ async def _serve(config_path: Path) -> None:
     wanted = 2 * service.gate.config.limits.connections + 256
     if (allowed := allow_open_files(wanted)) < wanted:
         logs.log(logging.WARNING, "few-open-files", allowed=allowed, wanted=wanted)
+    reserve_descriptors(min(allowed, wanted))
     hung_up = asyncio.Event()
     if sys.platform != "win32":
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)

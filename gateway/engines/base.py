@@ -29,7 +29,8 @@ REFUSED: Final = "refused"
 CLOSE_CAUSES: Final = (HANDSHAKE, IDLE, HEAD, BODY, WRITING, LINGERING, EVICTED, REFUSED)
 
 SWEEP_SECONDS: Final = 0.1
-_ACCEPTS_AT_ONCE: Final = 64
+# Few, so that a rush of new connections does not make each turn of the loop long for those already open.
+_ACCEPTS_AT_ONCE: Final = 16
 
 
 class Link:

@@ -73,7 +73,7 @@ class _Connection(asyncio.Protocol):
         if link.phase is IDLE and not self._stopped and len(data) <= gate.small_request_bytes:
             head, _, body = data.partition(END_OF_HEAD)
             if (usual := usual_request(head)) and usual.length == len(body):
-                found, self._keep = find_usual(body), True
+                found, self._keep, self._unparsed = find_usual(body), True, 0
                 route = gate.usual_route(found.groups()) if found else None
                 if (
                     route

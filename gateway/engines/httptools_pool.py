@@ -75,7 +75,7 @@ class _Connection(asyncio.Protocol):
             usual = usual_answer(head)
             if usual and usual.length == len(body):
                 standing, self._keep = standing_lines(exchange.note_answer(usual.status)), True
-                self._hand_back(b"".join((usual.first_line, standing, usual.for_user, body)))
+                self._hand_back(exchange, b"".join((usual.first_line, standing, usual.for_user, body)))
                 return
         self._heard = True
         self._unparsed += len(data)
@@ -132,12 +132,13 @@ class _Connection(asyncio.Protocol):
         if exchange := self.exchange:
             reply = exchange.answered(self._status, self._phrase, self._headers, bytes(self._body))
             self._body.clear()
-            self._hand_back(reply)
+            self._hand_back(exchange, reply)
 
-    def _hand_back(self, reply: Reply | bytes) -> None:
-        self.exchange, self.since = None, self._pool.engine.now
+    def _hand_back(self, exchange: Exchange, reply: Reply | bytes) -> None:
+        pool = self._pool
+        self.exchange, self.since = None, pool.engine.now
         if self._keep and not self._unsent and not self.transport.get_write_buffer_size():
-            self._pool.idle.append(self)
+            (pool.idle_for_priority if exchange.is_priority else pool.idle).append(self)
         else:
             self._unsent = None
             self.transport.abort()
@@ -156,10 +157,12 @@ class Pool:
         self.engine = engine
         self.open: set[_Connection] = set()
         self.idle: list[_Connection] = []  # the most recently used is last, and least likely to be stale
+        # Kept apart, or a flood would take them as it starts, just when a new one is slowest to make.
+        self.idle_for_priority: list[_Connection] = []
 
     def forward(self, exchange: Exchange, done: Done, usual: UsualRequest | None = None) -> None:
-        while self.idle:
-            connection = self.idle.pop()
+        while idle := (exchange.is_priority and self.idle_for_priority) or self.idle:
+            connection = idle.pop()
             if connection.dsp is self.engine.gate.dsp and not connection.transport.is_closing():
                 connection.send(exchange, done, usual)
                 return
@@ -188,8 +191,9 @@ class Pool:
         for connection in [each for each in self.open if each.exchange and each.since < overdue]:
             connection.fail(Failure.RESPONSE_TIMEOUT)
         stale = now - timeouts.upstream_idle_seconds
-        while self.idle and self.idle[0].since < stale:
-            self.idle.pop(0).transport.close()
+        for idle in (self.idle, self.idle_for_priority):
+            while idle and idle[0].since < stale:
+                idle.pop(0).transport.close()
 
     def close(self) -> None:
         for connection in list(self.open):

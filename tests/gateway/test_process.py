@@ -3,7 +3,12 @@
 import asyncio
 import json
 import os
+import re
 import signal
+import sys
+from pathlib import Path
+
+import pytest
 
 from gateway.logs import Ration
 from tests.support.gateway import TOKEN, Clock, eventually, serving, write_config
@@ -59,3 +64,12 @@ def test_a_rationed_event_says_how_much_was_left_out():
     assert ration.take("other") == 0
     clock.now = 60
     assert [ration.take("flood") for _ in range(2)] == [3, 0]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux needs it")
+async def test_the_table_of_open_files_is_grown_before_any_flood(tmp_path, dsp):
+    async with serving(
+        write_config(tmp_path, upstream={"url": dsp.url}, limits={"connections": 300})
+    ) as gateway:
+        status = await asyncio.to_thread(Path(f"/proc/{gateway.process.pid}/status").read_text)
+    assert int(re.search(r"FDSize:\s+(\d+)", status)[1]) >= 2 * 300

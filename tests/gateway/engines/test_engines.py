@@ -200,6 +200,15 @@ async def test_an_answer_ended_by_a_close_is_whole_and_a_closed_connection_is_no
     assert (await client.ask(post()))[::2] == (200, b"to the end")
 
 
+@pytest.mark.parametrize("engine", ["httptools"])
+async def test_ordinary_requests_leave_priority_its_connection_to_the_dsp(client, dsp, engine):
+    opened = []
+    for body in (BODY, samples.request(EUI["A"]), BODY):
+        await client.ask(post(body))
+        opened.append(len(dsp.writers))
+    assert opened == [1, 2, 2]
+
+
 async def test_a_slow_dsp_is_a_504(start, connect, dsp, clock):
     client = await connect(await start(timeouts={"response_seconds": 0.5}))
     dsp.may_answer.clear()
