@@ -308,7 +308,8 @@ async def test_the_engines_agree_on_requests_split_anywhere(start, connect, dsp,
     clients, loop = [await connect(gateway) for gateway in gateways], asyncio.get_running_loop()
 
     async def play(client, requests, cuts):
-        data, dsp.requests = b"".join(requests), []
+        data = b"".join(requests)
+        dsp.requests.clear()
         edges = sorted({0, len(data), *(cut % len(data) for cut in cuts)})
         for start, end in itertools.pairwise(edges):
             client.write(data[start:end])
