@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 from gateway import replies, srvs
 from gateway.admission import Admission, Admitter, Limits, terms
 from gateway.config import Mode
-from gateway.duis import TRANSFORM, decode_usual
+from gateway.duis import decode_usual
 from gateway.holds import Lane, Lanes
 from gateway.identity import Clients, Peer
 from gateway.logs import log
@@ -84,12 +84,8 @@ class Gate:
         self.admitter.configure(limits)
 
     def route(self, sender: str, srv: str, command_variant: int) -> Route:
-        lanes = self.lanes
-        lane = lanes.priority if srv in self.priority else lanes.ordinary
-        label = srv if srv in self.srvs else srvs.OTHER
-        return Route(
-            sender, self.senders.get(sender), label, lanes.exempt if command_variant == TRANSFORM else lane
-        )
+        lane = self.lanes.of(srv, command_variant, self.priority)
+        return Route(sender, self.senders.get(sender), srv if srv in self.srvs else srvs.OTHER, lane)
 
     def refuse_again(self, route: Route, peer: Peer, headers: Headers) -> Reply | None:
         """What an Exchange would answer to a small POST, if a refusal of its user still stands.

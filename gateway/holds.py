@@ -1,10 +1,12 @@
 """Bounds on what requests may hold while they wait, and the optional ceilings on their rate."""
 
 from collections import deque
+from collections.abc import Container
 
 from gateway.admission.memory import WINDOW_SECONDS
 from gateway.admission.terms import EXEMPT, PRIORITY
 from gateway.config import Bounds
+from gateway.duis import TRANSFORM
 
 
 class Pool:
@@ -68,6 +70,11 @@ class Lanes:
     def __init__(self) -> None:
         self.ordinary, self.priority, self.exempt = Lane("ordinary"), Lane(PRIORITY), Lane(EXEMPT)
         self.all = (self.ordinary, self.priority, self.exempt)
+
+    def of(self, srv: str, command_variant: int, priority_srvs: Container[str]) -> Lane:
+        if command_variant == TRANSFORM:
+            return self.exempt
+        return self.priority if srv in priority_srvs else self.ordinary
 
     def configure(self, bounds: Bounds, priority_ceiling: int | None, transform_ceiling: int | None) -> None:
         self.priority.ceiling, self.exempt.ceiling = priority_ceiling, transform_ceiling

@@ -6,7 +6,6 @@ from typing import Final
 
 from allocator.tables import read_table
 from gateway.admission import Admission, terms
-from gateway.duis import TRANSFORM
 from gateway.holds import Lanes
 from gateway.plan import load
 from gateway.srvs import WELL_FORMED
@@ -38,16 +37,16 @@ def replay(log: Path, config: Path) -> list[list[object]]:
 
     admission, lanes, traffic = Admission(plan.limits), Lanes(), files.config.traffic
     lanes.configure(files.config.limits, traffic.priority_ceiling, traffic.transform_ceiling)
+    decide = {
+        lanes.ordinary: admission.ordinary,
+        lanes.priority: admission.priority,
+        lanes.exempt: admission.exempt,
+    }
     counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
     refused: defaultdict[str, set[str]] = defaultdict(set)
     for at, user, srv, variant in requests:
-        lane, decide = lanes.ordinary, admission.ordinary
-        if variant == TRANSFORM:
-            lane, decide = lanes.exempt, admission.exempt
-        elif srv in plan.priority:
-            lane, decide = lanes.priority, admission.priority
-        now = at - requests[0][0]
-        outcome = decide(user, now).outcome if lane.under_ceiling(user, now) else terms.THROTTLED
+        lane, now = lanes.of(srv, variant, plan.priority), at - requests[0][0]
+        outcome = decide[lane](user, now).outcome if lane.under_ceiling(user, now) else terms.THROTTLED
         counts[user][outcome] += 1
         if outcome == terms.THROTTLED:
             refused[user].add(srv)
