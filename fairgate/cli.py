@@ -1,6 +1,7 @@
 """The entry point: gathers the commands, and turns bad input into a message and an exit status."""
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -34,6 +35,8 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # spells out what the terminal's encoding lacks
     try:
         app(prog_name="fairgate")
     except InputError as error:

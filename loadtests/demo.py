@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Final
@@ -13,22 +13,26 @@ from gateway.addresses import Address
 from gateway.service import Service
 from gateway.shipped import SHIPPED
 from loadtests import storm
-from loadtests.driver import drive
+from loadtests.driver import drive, seconds_behind
 from loadtests.mock_dsp import MockDsp
 
 DSP_CAPACITY: Final = 300
 STORM_SECONDS: Final = 9
 _SPELL_SECONDS: Final = (45, 25)  # of storm, then of calm
+_MOST_BEHIND_SECONDS: Final = 0.3
 _ANY_PORT: Final = Address("127.0.0.1", 0)
 
 
-async def run_storm(address: Address) -> dict[str, storm.Score]:
-    return storm.score(await drive(storm.STORM, [address], STORM_SECONDS), STORM_SECONDS)
+async def run_storm(address: Address, warn: Callable[[str], None] | None = None) -> dict[str, storm.Score]:
+    results = await drive(storm.STORM, [address], STORM_SECONDS)
+    if warn and (behind := seconds_behind(storm.STORM, results, STORM_SECONDS)) > _MOST_BEHIND_SECONDS:
+        warn(f"warning: the machine is busy. The load fell {behind:.1f} s behind, so the figures are off")
+    return storm.score(results, STORM_SECONDS)
 
 
-async def unprotected() -> dict[str, storm.Score]:
+async def unprotected(warn: Callable[[str], None] | None = None) -> dict[str, storm.Score]:
     async with MockDsp(DSP_CAPACITY).running(_ANY_PORT) as dsp:
-        return await run_storm(dsp)
+        return await run_storm(dsp, warn)
 
 
 @contextlib.asynccontextmanager

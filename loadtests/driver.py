@@ -49,6 +49,12 @@ def schedule(flows: Sequence[Flow], seconds: float) -> Iterator[tuple[float, int
     return heapq.merge(*(zip(flow.times(seconds), itertools.repeat(i)) for i, flow in enumerate(flows)))
 
 
+def seconds_behind(flows: Sequence[Flow], results: Sequence[Sent], seconds: float) -> float:
+    """The latest that any request left. A starved driver sends less than was asked, and in bursts."""
+    late = (sent.at - due for sent, (due, _) in zip(results, schedule(flows, seconds), strict=True))
+    return max(late, default=0.0)
+
+
 class _Connection(asyncio.Protocol):
     def __init__(self, target: "_Target") -> None:
         self._target, self._parser = target, httptools.HttpResponseParser(self)

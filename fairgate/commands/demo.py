@@ -30,10 +30,10 @@ def demo(
     async def run(folder: Path) -> None:
         note(f"The mock DSP can take {show.DSP_CAPACITY} requests a second. B and D are about to flood it.")
         note(f"1/2  Unprotected, for {show.STORM_SECONDS} s...")
-        before = await show.unprotected()
+        before = await show.unprotected(note)
         async with show.gateway(folder) as service:
             note(f"2/2  Through Fairgate, for {show.STORM_SECONDS} s...")
-            after, fair = await show.run_storm(service.traffic), storm.fair_rates()
+            after, fair = await show.run_storm(service.traffic, note), storm.fair_rates()
             rows = [
                 (
                     flow.name,

@@ -7,7 +7,7 @@ import pytest
 from gateway.addresses import Address
 from gateway.duis import read_header
 from loadtests import samples
-from loadtests.driver import Flow, drive
+from loadtests.driver import Flow, Sent, drive, seconds_behind
 from loadtests.mock_dsp import MockDsp, Queue
 from tests.support.gateway import EUI, write_config
 from tests.support.programs import fairgate, require
@@ -57,6 +57,17 @@ def test_the_demo_runs_outside_the_checkout(tmp_path):
         ["4", "1,500.0", "32.5"],
         True,
     )
+
+
+def test_the_driver_knows_how_far_it_fell_behind():
+    flows = [Flow("A", "", 2)]
+    assert seconds_behind(flows, [Sent("A", 0.25), Sent("A", 1.25)], 1) == 0.5
+
+
+def test_a_name_that_the_terminal_cannot_show_is_spelt_out(tmp_path):
+    path = write_config(tmp_path / "caf\u00e9")
+    done = fairgate("check", path, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.returncode, "caf\\xe9" in done.stdout) == (0, True), done.stderr
 
 
 def test_past_its_capacity_the_mock_dsp_slows_and_then_fails():
