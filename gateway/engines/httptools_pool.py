@@ -9,7 +9,7 @@ import httptools
 from gateway.engines import wire
 from gateway.engines.base import SWEEP_SECONDS, Engine
 from gateway.engines.failures import connect_failure
-from gateway.engines.usual import UsualRequest, standing_lines, usual_answer
+from gateway.engines.usual import UsualRequest, usual_answer
 from gateway.engines.wire import END_OF_HEAD
 from gateway.exchange import SMALL_BYTES, Exchange
 from gateway.gate import Dsp
@@ -74,8 +74,8 @@ class _Connection(asyncio.Protocol):
             head, _, body = data.partition(END_OF_HEAD)
             usual = usual_answer(head)
             if usual and usual.length == len(body):
-                standing, self._keep = standing_lines(exchange.note_answer(usual.status)), True
-                self._hand_back(exchange, b"".join((usual.first_line, standing, usual.for_user, body)))
+                self._keep = True
+                self._hand_back(exchange, usual.as_bytes(exchange.note_answer(usual.status), body))
                 return
         self._heard = True
         self._unparsed += len(data)

@@ -51,11 +51,17 @@ class UsualAnswer:
         self.first_line = b"HTTP/1.1 %b %b" % (status, phrase)
         self.for_user = wire.head(b"", to_user(_FIELD.findall(fields), self.length))
 
+    def as_bytes(self, decision: Decision | None, body: bytes) -> bytes:
+        if decision is None:
+            return self.first_line + self.for_user + body
+        outcome, allocation, remaining, warning, _ = decision
+        return _form(outcome, allocation, warning) % (self.first_line, remaining, self.for_user, body)
+
 
 @lru_cache(maxsize=8 * _REMEMBERED)
-def standing_lines(decision: Decision | None) -> bytes:
-    """What goes between an answer's `first_line` and `for_user`."""
-    return wire.head(b"", standing(decision) if decision else []).removesuffix(wire.END_OF_HEAD)
+def _form(outcome: str, allocation: int, warning: str) -> bytes:
+    lines = wire.head(b"%b", standing(Decision(outcome, allocation, -1, warning)))
+    return lines.removesuffix(wire.END_OF_HEAD).replace(b"=-1", b"=%d") + b"%b%b"
 
 
 @lru_cache(maxsize=_REMEMBERED)
