@@ -20,7 +20,7 @@ _REMEMBERED: Final = 512
 # These change how a message is framed or read. The first look-ahead spares most names the second.
 _PLAIN: Final = (
     rb"\r\n(?!(?=[CEPTUceptu])(?i:connection|content-encoding|content-length|expect|proxy-connection"
-    rb"|transfer-encoding|upgrade):)[A-Za-z0-9_-]+: [!-~][ -~]*(?<! )"
+    rb"|transfer-encoding|upgrade):)[A-Za-z0-9_-]++: [!-~][ -~]*+(?<! )"
 )
 _SOME: Final = rb"(?:%b|\r\n[Cc]onnection: [Kk]eep-[Aa]live){0,40}" % _PLAIN
 _FIELDS: Final = rb"(%b\r\n[Cc]ontent-[Ll]ength: ([1-9][0-9]{0,4})%b)" % (_SOME, _SOME)

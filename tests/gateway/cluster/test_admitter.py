@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import random
 import signal
+import time
 from bisect import bisect_left, bisect_right
 
 import pytest
@@ -156,6 +157,16 @@ async def test_a_short_pause_costs_uneven_traffic_nothing(redis, monkeypatch):
     outcomes = cluster.outcomes()
     assert refused(case, outcomes) == {"B", "D"}
     assert arrivals.busiest_second(arrivals.passed(case, outcomes), 4) <= case.limits.total
+
+
+async def test_a_node_does_not_take_its_own_pause_for_the_loss_of_redis(redis, monkeypatch):
+    async with cluster_of(redis, arrivals.EXAMPLE) as cluster:
+        monkeypatch.setattr(admitter, "LONGEST_WAIT_SECONDS", 1.05)
+        monkeypatch.setattr(admitter, "_LAST_WAIT_SECONDS", 1)
+        monkeypatch.setattr(admitter, "_PROBE_SECONDS", 60)
+        asyncio.get_running_loop().call_soon(time.sleep, 1.1)
+        await cluster.nodes[0].call()
+        assert (cluster.nodes[0].joined, cluster.nodes[0].fallbacks) == (True, 0)
 
 
 async def test_a_long_freeze_keeps_the_dsp_within_capacity_and_ends_without_a_burst(redis, monkeypatch):
