@@ -49,14 +49,24 @@ _new: Final = tuple.__new__  # a third of the cost of calling a named tuple's cl
 
 
 class _Account:
-    __slots__ = ("allocation", "backlog", "filled_at", "own", "passed", "rate", "refused_until", "tokens")
+    __slots__ = (
+        "allocation",
+        "backlog",
+        "filled_at",
+        "own",
+        "passed",
+        "rate",
+        "refused_at",
+        "refused_until",
+        "tokens",
+    )
 
     def __init__(self, allocation: int) -> None:
         self.allocation = allocation
         self.passed: deque[float] = deque(maxlen=allocation)
         self.own: deque[float] = deque(maxlen=allocation)  # those passed as `allocation`
         self.tokens = self.rate = 0.0
-        self.filled_at = self.refused_until = _NEVER
+        self.filled_at = self.refused_at = self.refused_until = _NEVER
         self.backlog = Backlog()
 
     def resize(self, allocation: int) -> None:
@@ -96,6 +106,7 @@ class Admission:
             return 0
         self._demand.open_slot[user] += 1
         self._asked.append(now)
+        account.refused_at = now
         return account.backlog.book(now, account.rate, self.limits.max_retry_after_seconds)
 
     def ordinary(self, user: str, now: float) -> Decision:
@@ -110,6 +121,10 @@ class Admission:
         self._demand.open_slot[user] += 1
         self._asked.append(now)
 
+        if account.refused_at > account.filled_at:  # what those standing refusals did to the bucket
+            deepest = 1 + account.rate * (KEPT_WHEN_FULL_SECONDS if limits.borrowing else 1)
+            filled = account.tokens + account.rate * (account.refused_at - account.filled_at)
+            account.tokens, account.filled_at = min(filled, deepest), account.refused_at
         rate = allocation * (1 + self._level)
         if rate > limits.available:
             rate = limits.available

@@ -47,3 +47,14 @@ def test_the_storm_gives_its_figures():
     assert abs(rates["B"] - 32.5) < 1
     assert abs(rates["D"] - 121.7) < 3
     assert arrivals.busiest_second(arrivals.passed(case, outcomes)) <= 300
+
+
+class Thorough(Admission):
+    def still_refused(self, user, now):
+        return 0
+
+
+@settings(max_examples=30)
+@given(any_traffic() | any_traffic(borrowing=False) | steady_overload())
+def test_letting_a_refusal_stand_changes_no_decision(case):
+    assert outcomes_of(case) == decide(Thorough(case.limits), case)
