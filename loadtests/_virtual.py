@@ -104,10 +104,8 @@ class World:
             self._refuse(done, allocation, reason, decision.retry_after)
             return
         lane.in_flight.add(user, 1)
-        gateway, ticket = (
-            self.gateways[node],
-            Ticket(user, decision.outcome, request.srv, request.size, self.now),
-        )
+        gateway, request_id = self.gateways[node], f"{user}:{request.meter or next(self._order)}".encode()
+        ticket = Ticket(user, decision.outcome, request.srv, request.size, self.now, request_id)
 
         def answer(status: int, queued_seconds: float) -> None:
             lane.in_flight.give(user, 1)
@@ -125,7 +123,7 @@ class World:
                 lane.in_flight.give(user, 1)
                 self._refuse(done, allocation, terms.DSP_BUSY, ticket.retry_after)
 
-        gateway.ask(ticket, self.now, lambda: f"{user}:{request.meter or next(self._order)}")
+        gateway.ask(ticket, self.now)
         if ticket.state is WAITING:
             ticket.wake = settle
         else:

@@ -20,20 +20,33 @@ FEW_LARGE: Final = 4
 class Ticket:
     """One admitted request, from asking for a turn to its answer. `kind` is its Throttle-Class."""
 
-    retry_after = 0
-    meter = ""  # its originator and target, between which order is kept
-    wake: Callable[[], None] | None = None  # called when it stops waiting
-    turn = 0
-    seconds: float | None = None  # that the DSP took
-    failed = False
-    in_flight = 0.0  # as it left, itself included. 0 if it is not one of those that are timed
-    forgiven = 0.0  # how long it would queue at a DSP of exactly the configured capacity
-
-    def __init__(self, user: str, kind: str, srv: str, size: int, now: float) -> None:
-        self.user, self.kind, self.srv, self.large = user, kind, srv, size > LARGE_BYTES
+    def __init__(
+        self, user: str, kind: str, srv: str, size: int, now: float, request_id: bytes = b""
+    ) -> None:
+        self.user = user
+        self.kind = kind
+        self.srv = srv
+        self.large = size > LARGE_BYTES
         self.group = EXEMPT if kind == EXEMPT else srv  # of those that should take as long
-        self.asked_at = self.sent_at = now
-        self.state = WAITING
+        self.asked_at = now
+        self.sent_at = now
+        self.state: str = WAITING
+        self.retry_after = 0
+        self.wake: Callable[[], None] | None = None  # called when it stops waiting
+        self.turn = 0
+        self.seconds: float | None = None  # that the DSP took
+        self.failed = False
+        self.in_flight = 0.0  # as it left, itself included. 0 if it is not one of those that are timed
+        self.forgiven = 0.0  # how long it would queue at a DSP of exactly the configured capacity
+        self._request_id = request_id
+        self._meter = ""
+
+    @property
+    def meter(self) -> str:
+        """Its originator and target, between which order is kept. Most requests are never asked."""
+        if not self._meter:
+            self._meter = self._request_id[:47].decode().upper()
+        return self._meter
 
 
 class Room(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Final
 from gateway.admission import Limits
 from gateway.admission._learning.window import Load
 from gateway.admission._ticket import SENT, Room, Ticket
-from gateway.admission._turns import Turns
+from gateway.admission._turns.turns import Turns
 from gateway.admission.terms import ALLOCATION, BORROWED
 from gateway.config import Config, Mode
 from gateway.proxy._health import Health
@@ -61,12 +61,12 @@ class Dispatcher:
         """By Throttle-Class."""
         return dict(self._turns.waiting)
 
-    def ask(self, ticket: Ticket, now: float, name_meter: Callable[[], str]) -> bool:
+    def ask(self, ticket: Ticket, now: float) -> bool:
         """The ticket is then sent, refused or waiting. True if it is sent, but enforcing would refuse it."""
         if now >= self._review_at:
             self._review(now)
         if self._holding:
-            self._turns.ask(ticket, now, name_meter)
+            self._turns.ask(ticket, now)
         else:
             self._turns.send_anyway(ticket, now)
         self._rate += 1

@@ -46,9 +46,8 @@ class WaitingRoom:
         self._turns, self._clock = turns, clock
         self._ticking = False
 
-    def enter(self, ticket: Ticket, name_meter: Callable[[], str]) -> Wait | None:
+    def enter(self, ticket: Ticket) -> Wait | None:
         """For a ticket that is waiting or sent. None if it can leave at once."""
-        ticket.meter = ticket.meter or name_meter()
         if ticket.state is SENT and ticket.meter not in self.leaving:
             return None
         if not self._ticking:

@@ -64,10 +64,6 @@ class Exchange(Recorded):
         self._journal = gate._journal  # None once it has this request's fate
         self.is_priority = False  # known once it has been admitted
 
-    def _name_meter(self) -> str:
-        """The originator and the target."""
-        return self._request_id()[:47].decode().upper()
-
     def whole(self, body: bytes, route: Route | None) -> Verdict | Awaitable[Verdict]:
         """`route` is the body's, if that is already known."""
         gate = self._gate
@@ -326,8 +322,8 @@ class Exchange(Recorded):
         if gate.mode == "off":
             gate.tally.unmetered += 1
             self._take_place()
-            self._ticket = Ticket(user, terms.ALLOCATION, self._srv, self._size, now)
-            gate.turns.ask(self._ticket, now, self._name_meter)
+            self._ticket = Ticket(user, terms.ALLOCATION, self._srv, self._size, now, self._request_id())
+            gate.turns.ask(self._ticket, now)
             return None
         if user not in gate.shares:  # a reload came while the request was waiting
             return self._reject(Rejection.UNKNOWN_SENDER, "The sender is not a known user.")
@@ -365,15 +361,17 @@ class Exchange(Recorded):
 
     def _ask_turn(self, decision: Decision, would_refuse: str, now: float) -> Verdict | Awaitable[Verdict]:
         gate, self._decision = self._gate, decision
-        ticket = self._ticket = Ticket(self._user, decision.outcome, self._srv, self._size, now)
-        if gate.turns.ask(ticket, now, self._name_meter):
+        ticket = self._ticket = Ticket(
+            self._user, decision.outcome, self._srv, self._size, now, self._request_id()
+        )
+        if gate.turns.ask(ticket, now):
             would_refuse = would_refuse or terms.DSP_BUSY
         self._would_refuse = would_refuse
         if ticket.state is REFUSED:
             return self._throttle(terms.DSP_BUSY, ticket.retry_after)
         self._take_place()
         room = gate._waiting_room
-        if (ticket.state is WAITING or room.leaving) and (wait := room.enter(ticket, self._name_meter)):
+        if (ticket.state is WAITING or room.leaving) and (wait := room.enter(ticket)):
             self._wait = wait
             if self._client_left:
                 self._client_gone()

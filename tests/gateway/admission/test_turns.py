@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from gateway.admission._ticket import DROPPED, REFUSED, SENT, WAITING, Room, Ticket
-from gateway.admission._turns import Turns
+from gateway.admission._turns.turns import Turns
 from gateway.admission.terms import ALLOCATION, BORROWED, EXEMPT, PRIORITY
 from tests.support.weak import limits
 
@@ -26,8 +26,8 @@ class Desk:
         self.left.clear()
 
     def ask(self, user, kind, meter=None, srv="4.2", size=2000):
-        ticket = Ticket(user, kind, srv, size, self.now)
-        self.turns.ask(ticket, self.now, lambda: f"{user}:{meter or next(self._meters)}")
+        ticket = Ticket(user, kind, srv, size, self.now, f"{user}:{meter or next(self._meters)}".encode())
+        self.turns.ask(ticket, self.now)
         return ticket
 
     def answer(self, count=1):
@@ -154,6 +154,6 @@ def test_whatever_happens_order_and_the_window_are_kept_and_every_ticket_is_sett
         desk.answer()
     assert not desk.turns.any_waiting
     assert all(ticket.kind in (ALLOCATION, BORROWED) for ticket in tickets if ticket.state is REFUSED)
-    for meter in {ticket.meter for ticket in tickets} - {""}:
+    for meter in {ticket.meter for ticket in tickets}:
         places = [tickets.index(ticket) for ticket in desk.left if ticket.meter == meter]
         assert places == sorted(places)

@@ -80,8 +80,8 @@ class Turns:
         """Whether a flood, of the third turn or of large requests, is being kept waiting."""
         return self.flooded or self._large_waiting > 0
 
-    def ask(self, ticket: Ticket, now: float, name_meter: Callable[[], str]) -> None:
-        """The ticket is then sent, refused or waiting. Its meter is named only if order is at stake."""
+    def ask(self, ticket: Ticket, now: float) -> None:
+        """The ticket is then sent, refused or waiting."""
         room, kind = self.room, ticket.kind
         if room.window == room.pace == inf and kind in _ORDINARY and not (self.any_waiting or ticket.large):
             ticket.turn = 2
@@ -89,7 +89,6 @@ class Turns:
             return
         earlier: deque[Ticket] | tuple[()] = ()
         if self.any_waiting:
-            ticket.meter = name_meter()
             earlier = self._by_meter.get(ticket.meter, ())
         turn = ticket.turn = self._turn_of(ticket, earlier, now)
         if kind == BORROWED and BORROWED in room.refuses and self._is_limited(ticket):
@@ -99,7 +98,6 @@ class Turns:
         if not self.any_waiting and self._may_go(ticket, now):
             self._send(ticket, now)
             return
-        ticket.meter = ticket.meter or name_meter()
         self._count_waiting(ticket, 1)
         self._by_meter.setdefault(ticket.meter, deque()).append(ticket)
         if kind in _ORDINARY:
