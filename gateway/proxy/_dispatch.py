@@ -13,7 +13,6 @@ from gateway.admission import Limits
 from gateway.admission._learning.window import Load
 from gateway.admission._ticket import SENT, Room, Ticket
 from gateway.admission._turns.turns import Turns
-from gateway.admission.terms import ALLOCATION, BORROWED
 from gateway.config import Config, Mode
 from gateway.proxy._health import Health
 from gateway.proxy._peers import Peers, Report
@@ -30,11 +29,16 @@ class Dispatcher:
         self._part = 1.0  # this gateway's, of a cluster's traffic
         self._rate = self._owed = self._in_flight = self._spare = 0.0
         self._reports = 0
+        self._settings = config.turns
+        self._learning = self._holding = False
         self.configure(config, limits, config.traffic.mode)
 
     def configure(self, config: Config, limits: Limits, mode: Mode) -> None:
-        self._settings, self._holding = config.turns, config.turns.enabled and mode == "enforce"
-        self.health.recovery.settings, self.health.limits = config.recovery, limits
+        self._settings, self._learning = config.turns, config.turns.enabled
+        self._holding = self._learning and mode == "enforce"
+        if not self._learning:
+            self.health.forget_weakness()
+        self.health.configure(config.recovery, limits)
         self._turns.wait_seconds, self._review_at = config.turns.wait_seconds, -inf
         self._turns.configure(limits)
 
@@ -46,11 +50,11 @@ class Dispatcher:
     @property
     def capacity(self) -> float:
         """Answers a second that the DSP can give this gateway, or 0 while it keeps up."""
-        return (self.health.is_slow and self.health.capacity(self._part)) or 0.0
+        return (self.health.capacity(self._part) or 0.0) if self.health.is_slow else 0.0
 
     @property
     def any_waiting(self) -> bool:
-        return self._turns.any_waiting > 0
+        return self._turns.waiting > 0
 
     @property
     def is_idle(self) -> bool:
@@ -59,22 +63,26 @@ class Dispatcher:
 
     def waiting(self) -> dict[str, int]:
         """By Throttle-Class."""
-        return dict(self._turns.waiting)
+        return dict(self._turns.waiting_by_kind)
 
     def ask(self, ticket: Ticket, now: float) -> bool:
         """The ticket is then sent, refused or waiting. True if it is sent, but enforcing would refuse it."""
         if now >= self._review_at:
             self._review(now)
-        if self._holding:
-            self._turns.ask(ticket, now)
-        else:
+        if not self._holding:
             self._turns.send_anyway(ticket, now)
-        self._rate += 1
-        self._owed += ticket.turn != 3 and ticket.kind != BORROWED
-        return not self._holding and self._would_refuse(ticket, now)
+            self._leaving(ticket, now)
+        elif self._turns.ask(ticket, now):
+            self._leaving(ticket, now)
+        self._rate += 1.0
+        if ticket.turn != 3 and not ticket.borrowed:
+            self._owed += 1.0
+        return not self._holding and self._learning and self._would_refuse(ticket, now)
 
-    def heard(self, ticket: Ticket, now: float, status: int, retry_after: float = 0) -> None:
-        self.health.heard(ticket, now, status, retry_after)
+    def heard(self, ticket: Ticket, now: float, status: int, retry_after: float = 0.0) -> None:
+        if self._learning:
+            self.health.heard(ticket, now, status, retry_after)
+        self.health.watch_for_outage(ticket, status)
         self._turns.end(ticket, now)
 
     def drop(self, ticket: Ticket, now: float) -> None:
@@ -85,7 +93,7 @@ class Dispatcher:
     def tick(self, now: float) -> None:
         if now >= self._review_at:
             self._review(now)
-        elif self._turns.any_waiting:
+        elif self._turns.waiting:
             self._turns.tick(now)
 
     def report(self, node: str, now: float) -> Report:
@@ -93,77 +101,82 @@ class Dispatcher:
         turns, health = self._turns, self.health
         self._reports += 1
         return Report(
-            *(node, self._reports, self._rate, self._owed, self._in_flight, health.sent, health.answers),
-            *(now - turns.pressed_at, now - turns.lent_at, turns.flooded, turns.crowded),
+            node,
+            self._reports,
+            self._rate,
+            self._owed,
+            self._in_flight,
+            health.sent,
+            health.answers,
+            now - turns.pressed_at,
+            now - turns.lent_at,
+            turns.flooded,
+            turns.crowded,
             health.learnt if self.peers.leads else None,
         )
 
     def hear(self, own: Report, reports: Iterable[Report], now: float) -> None:
-        self.health.hear_others(*self.peers.hear(own, reports, now), now)
+        sent, answers = self.peers.hear(own, reports, now)
+        self.health.hear_others(sent, answers, now)
         self._review(now)
 
     def _leaving(self, ticket: Ticket, now: float) -> None:
-        self.health.left(ticket, now, self._turns.in_flight + self.peers.in_flight)
+        if self._learning:
+            self.health.left(ticket, now, self._turns.in_flight + self.peers.in_flight)
 
     def _review(self, now: float) -> None:
-        turns, settings, health, peers = self._turns, self._settings, self.health, self.peers
+        turns, limits, peers = self._turns, self.health.limits, self.peers
         seconds, self._reviewed_at, self._review_at = now - self._reviewed_at, now, now + _REVIEW_SECONDS
-        self._in_flight += (turns.in_flight - self._in_flight) * min(1, seconds / 0.08)
+        self._in_flight += (turns.in_flight - self._in_flight) * min(1.0, seconds / 0.08)
         self._rate, self._owed = self._rate * math.exp(-seconds), self._owed * math.exp(-seconds)
         peers.expire(now)
         nodes = peers.count + 1 if peers.count else self.nodes
         self._part = (self._rate + 1) / (self._rate + peers.rate + peers.count + 1)
         # Twice an even part of the reserve, since no balancer spreads a user's requests quite evenly.
-        turns.reserve = (health.limits.total - health.limits.available) * min(1, 2 / nodes)
-        pressed_at, crowded = max(turns.pressed_at, peers.pressed_at), turns.crowded or peers.crowded
-        room = health.review(
-            now,
-            Load(
-                turns.in_flight + peers.in_flight,
-                pressed_at,
-                max(turns.lent_at, peers.lent_at),
-                crowded,
-                health.limits.total,
-            ),
-            None if peers.leads else peers.learnt,
-            flooded=turns.flooded or peers.flooded,
-            holding=self._holding and not settings.window,
-        )
-        if not settings.enabled:
-            room = Room()
-            health.forget_weakness()
-        elif settings.window:
-            window, refuses = max(1, settings.window // nodes), frozenset((ALLOCATION, BORROWED))
-            room = Room(window, window - window // 8, inf, max(1, window // 4), refuses=refuses, fixed=True)
-            if now - pressed_at < 2:
-                health.note_window_full()
-        elif peers.count:
-            room = self._own_part(room, now)
-        self._room, turns.room = room, room if self._holding else Room()
-        if turns.any_waiting:
+        turns.reserve.rate = (limits.total - limits.available) * min(1.0, 2 / nodes)
+        self._room = self._find_room(nodes, now) if self._learning else Room()
+        turns.room = self._room if self._holding else Room()
+        if turns.waiting:
             turns.tick(now)
 
-    def _own_part(self, room: Room, now: float) -> Room:
-        part, own, peers = self._part, self._in_flight, self.peers
-        window, lending = (own + (limit - own - peers.in_flight) * part for limit in room[:2])
-        return room._replace(
-            window=max(1, window, room.window * (self._owed + 0.01) / (self._owed + peers.owed + 0.01)),
-            lending=lending,
-            flood=room.flood / (peers.count + 1),
-            large=max(1, room.large / (peers.count + 1)),
-            paces_owed=now - peers.lent_at > 0.5,
+    def _find_room(self, nodes: int, now: float) -> Room:
+        turns, health, peers, fixed = self._turns, self.health, self.peers, self._settings.window
+        load = Load(
+            turns.in_flight + peers.in_flight,
+            max(turns.pressed_at, peers.pressed_at),
+            max(turns.lent_at, peers.lent_at),
+            turns.crowded or peers.crowded,
+            float(health.limits.total),
         )
+        led, flooded = None if peers.leads else peers.learnt, turns.flooded or peers.flooded
+        room = health.review(now, load, led, flooded=flooded, holding=self._holding and not fixed)
+        if fixed:
+            if now - load.pressed_at < 2:
+                health.note_window_full()
+            return Room.fixed_at(max(1, fixed // nodes))
+        if peers.count:
+            self._keep_own_part(room, now)
+        return room
+
+    def _keep_own_part(self, room: Room, now: float) -> None:
+        part, own, peers = self._part, self._in_flight, self.peers
+        by_right = room.window * (self._owed + 0.01) / (self._owed + peers.owed + 0.01)
+        room.window = max(1.0, by_right, own + (room.window - own - peers.in_flight) * part)
+        room.lending = own + (room.lending - own - peers.in_flight) * part
+        room.flood /= peers.count + 1
+        room.large = max(1.0, room.large / (peers.count + 1))
+        room.paces_owed = now - peers.lent_at > 0.5
 
     def _would_refuse(self, ticket: Ticket, now: float) -> bool:
         """An estimate, since the DSP's queue is not what it would have been."""
         if (capacity := self.health.capacity(self._part)) is None:
             over = self._turns.in_flight > self._room.window and self._room.fixed
-            return over and ticket.kind == BORROWED
+            return over and ticket.borrowed
         self._spare = min(2 + capacity / 10, self._spare + capacity * (now - self._spent_at))
         self._spent_at, owed = now, capacity * self._settings.wait_seconds
         if ticket.turn == 3:
-            self._spare -= self._spare >= 1
-        elif self._spare < (1 if ticket.kind == BORROWED else -owed) and ticket.turn == 2:
+            self._spare -= 1.0 if self._spare >= 1 else 0.0
+        elif self._spare < (1.0 if ticket.borrowed else -owed) and ticket.turn == 2:
             return True
         else:
             self._spare = max(-owed - 1, self._spare - 1)

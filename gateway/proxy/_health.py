@@ -20,7 +20,7 @@ from gateway.admission._learning.latency import Latency
 from gateway.admission._learning.pace import Pace
 from gateway.admission._learning.window import Load, Window
 from gateway.admission._ticket import FEW_LARGE, Room, Ticket
-from gateway.admission.terms import ALLOCATION, BORROWED, EXEMPT, PRIORITY
+from gateway.admission.terms import EXEMPT, PRIORITY
 from gateway.config import RecoverySettings
 from gateway.proxy._peers import Learnt
 from gateway.proxy.recovery import OUTAGE_STATUSES, DspState, Recovery
@@ -28,7 +28,6 @@ from gateway.proxy.recovery import OUTAGE_STATUSES, DspState, Recovery
 SHED_STATUSES: Final = OUTAGE_STATUSES | {429}
 UNREACHED: Final = 0  # in place of a status: no connection, which no user's request can have caused
 
-_NOBODY, _BORROWERS, _EVERYONE = frozenset[str](), frozenset([BORROWED]), frozenset([BORROWED, ALLOCATION])
 _OVERDUE_SECONDS: Final = 0.1
 _SEEN_QUEUE_SECONDS: Final = 0.08
 _CLOCK_STEP_SECONDS: Final = 1.0
@@ -39,6 +38,7 @@ class Health:
 
     def __init__(self, settings: RecoverySettings, limits: Limits, wall_clock: Callable[[], float]) -> None:
         self.recovery, self.limits, self._wall_clock = Recovery(settings), limits, wall_clock
+        self._total = float(limits.total)
         self._latency, self.pace = Latency(), Pace()
         self._gauge = Gauge(self._latency)
         self.window, self._was_led = Window(self._latency, self._gauge), False
@@ -46,38 +46,42 @@ class Health:
         self._own = Recovery(settings)
         self._own_ramp: Admission | None = None
         self._own_limits = (limits, 1.0)
-        self._queued = self._queued_at = 0.0
+        self._clear_at = -inf  # when a DSP of exactly the configured capacity would have no queue
         self.learnt = Learnt()
         self.sent = self.answers = 0
         self._read_at: tuple[float, float] | None = None
         self._flooded, self._large_only, self._queue_seen_at = False, False, -inf
 
+    def configure(self, settings: RecoverySettings, limits: Limits) -> None:
+        self.recovery.settings, self.limits, self._total = settings, limits, float(limits.total)
+
     def _add_load(self, count: int, now: float) -> float:
         """Seconds of queue that a DSP of exactly the configured capacity would now have, up to one."""
-        total = self.limits.total
-        queued = self._queued - total * (now - self._queued_at)
-        queued = count + queued if queued > 0 else count
-        self._queued, self._queued_at = queued if queued < total else total, now
-        return self._queued / total
+        seconds = min(1.0, max(0.0, self._clear_at - now) + count / self._total)
+        self._clear_at = now + seconds
+        return seconds
 
     def left(self, ticket: Ticket, now: float, in_flight: float) -> None:
-        ticket.forgiven = self._add_load(ticket.turn != 3, now)  # bursts that the six promises allow
-        self.sent += ticket.turn != 3
+        count = 0 if ticket.turn == 3 else 1
+        ticket.forgiven = self._add_load(count, now)  # bursts that the six promises allow
+        self.sent += count
         if not ticket.large:
             self._latency.left(ticket, now, in_flight)
 
     def heard(self, ticket: Ticket, now: float, status: int, retry_after: float) -> None:
-        ticket.seconds = seconds = now - ticket.sent_at
-        shed = status == UNREACHED or status in SHED_STATUSES
-        if shed or status >= 400:  # an error may be given without joining the queue
+        if status == UNREACHED or status >= 400:  # an error may be given without joining the queue
             ticket.failed = True
-        elif not ticket.large:
+            self.pace.heard(ticket, now, status == UNREACHED or status in SHED_STATUSES, retry_after)
+            return
+        if not ticket.large:
             self.answers += 1
-            self._latency.answered(ticket, seconds)
-        self.pace.heard(ticket, now, shed, retry_after)
-        if shed and status != 429:
+            self._latency.answered(ticket, now)
+        self.pace.heard(ticket, now, False, retry_after)
+
+    def watch_for_outage(self, ticket: Ticket, status: int) -> None:
+        if status == UNREACHED or (status > 500 and status in OUTAGE_STATUSES):
             self._failed(None if status == UNREACHED else ticket.user or None, self._wall_clock())
-        elif self.recovery._troubled or self.suspect:
+        elif self.recovery._troubled or self.suspect is not None:
             self._succeeded(self._wall_clock())
 
     def _failed(self, user: str | None, wall: float) -> None:
@@ -145,20 +149,19 @@ class Health:
             read_to=self._latency.read_to,
         ):
             window.note_shedding(now)
-        learnt = self.learnt = led or Learnt(*window.limits(), window.sure, gauge.capacity, window.large)
+        most, lending = window.limits()
+        learnt = self.learnt = led or Learnt(most, lending, window.sure, gauge.capacity, window.large)
         self._large_only = load.crowded and not flooded and not queueing
         self._flooded, limited = flooded, learnt.window < inf
         troubled = self._latency.overdue(now) > _OVERDUE_SECONDS or gauge.delay > gauge.queue_seconds
-        return Room(
-            learnt.window,
-            learnt.lending,
-            flood=inf if limited else window.flood(load),
-            large=learnt.large if learnt.sure else FEW_LARGE if troubled or limited else inf,
-            pace=pace.rate,
-            paced_user=pace.only,
-            refuses=_EVERYONE if learnt.sure or pace.sure else _BORROWERS if pace.rate < inf else _NOBODY,
-            retry_after=math.ceil(max(1, pace.quiet_until - now)),
-        )
+        room = Room(learnt.window, learnt.lending)
+        room.flood = inf if limited else window.flood(load)
+        room.large = learnt.large if learnt.sure else float(FEW_LARGE) if troubled or limited else inf
+        room.pace, room.paced_user = pace.rate, pace.only
+        room.refuses_owed = learnt.sure or pace.sure
+        room.refuses_borrowed = room.refuses_owed or pace.rate < inf
+        room.retry_after = math.ceil(max(1.0, pace.quiet_until - now))
+        return room
 
     def note_window_full(self) -> None:
         """A window that an operator fixed leaves no queue to be seen, so the DSP is judged by its rate."""
@@ -170,19 +173,18 @@ class Health:
         self.pace.lift()
         self.learnt = Learnt()
 
-    def capacity(self, part: float = 1) -> float | None:
+    def capacity(self, part: float = 1.0) -> float | None:
         """Answers a second that a weak DSP can give a gateway with this part of the traffic."""
-        paced = self.pace.sure and self.pace.only is None
-        return min(
-            [self.learnt.capacity * part] * self.learnt.sure + [self.pace.capacity] * paced, default=None
-        )
+        queued = self.learnt.capacity * part if self.learnt.sure else inf
+        paced = self.pace.capacity if self.pace.sure and self.pace.only is None else inf
+        return min(queued, paced) if min(queued, paced) < inf else None
 
     def state(self) -> DspState:
         wall, allocations = self._wall_clock(), self.limits.allocations
         if (state := self.recovery.state(wall)) != "healthy":
             return state
         # With most of the traffic failing and no word from anyone else, operators should know.
-        own_outage = self.suspect and self._own.state(wall) == "down"
+        own_outage = self.suspect is not None and self._own.state(wall) == "down"
         if own_outage and 2 * allocations.get(self.suspect or "", 0) > sum(allocations.values()):
             return "down"
         return "slow" if self.is_slow else "healthy"

@@ -16,7 +16,9 @@ from typing import Final, NamedTuple
 
 from gateway.admission._ticket import Ticket
 
-_FEWEST, _MOST = 12, 100  # requests timed in a cohort
+_FEWEST: Final = 12  # requests timed in a cohort
+_MOST: Final = 100
+_TIMED_EVERY_SECONDS: Final = 0.001  # at the most, so that a high rate costs no more
 _BLOCK: Final = 20  # answers from which an SRV's normal latency is taken
 _SETTLED_AFTER: Final = 100  # answers
 _STALL_SECONDS: Final = 3.0
@@ -54,14 +56,14 @@ def _low(values: list[float]) -> float:
 
 def _taken(ticket: Ticket, now: float) -> float:
     """For a request not yet answered, the least that it can be."""
-    return now - ticket.sent_at if ticket.seconds is None else ticket.seconds
+    return now - ticket.sent_at if ticket.seconds == inf else ticket.seconds
 
 
 def _quickest(timed: list[tuple[float, Ticket]]) -> float | None:
     """The figure that a tenth are under, if those have been answered. It sorts the list."""
     timed.sort(key=itemgetter(0))
     tenth = timed[: len(timed) // 10 + 1]
-    return tenth[-1][0] if tenth and all(ticket.seconds is not None for _, ticket in tenth) else None
+    return tenth[-1][0] if tenth and all(ticket.seconds < inf for _, ticket in tenth) else None
 
 
 class Latency:
@@ -79,38 +81,45 @@ class Latency:
         self._closed: deque[_Cohort] = deque()
         self._behind: deque[Ticket] = deque()  # those that no later request has overtaken
         self._delay = self._stalled_for = 0.0
-        self._read_at = self._overtaken_at = -inf
+        self._read_at = self._overtaken_at = self._time_next_at = -inf
 
     def left(self, ticket: Ticket, now: float, in_flight: float) -> None:
-        if (cohort := self._open) is None:
-            cohort = self._open = _Cohort(now, self.answers)
         if self.answers < _SETTLED_AFTER:
             # The first answers are the quickest, so at first the scatter is guessed from the mean latency.
             self._first_left_at, self._left = min(self._first_left_at, now), self._left + 1
-            self.scatter = max(self.scatter, 0.6 * in_flight * min(2, now - self._first_left_at) / self._left)
+            self.scatter = max(
+                self.scatter, 0.6 * in_flight * min(2.0, now - self._first_left_at) / self._left
+            )
+        if now >= self._time_next_at:
+            self._time(ticket, now, in_flight)
+
+    def _time(self, ticket: Ticket, now: float, in_flight: float) -> None:
+        # A few may be timed together, since requests often leave in batches.
+        self._time_next_at = max(self._time_next_at, now - 8 * _TIMED_EVERY_SECONDS) + _TIMED_EVERY_SECONDS
+        if (cohort := self._open) is None:
+            cohort = self._open = _Cohort(now, self.answers)
         if len(cohort.tickets) < _MOST:
             cohort.tickets.append(ticket)
             cohort.closed_at, ticket.in_flight = now, in_flight
             if ticket.group in self._normal:
                 self._behind.append(ticket)
 
-    def answered(self, ticket: Ticket, seconds: float) -> None:
+    def answered(self, ticket: Ticket, now: float) -> None:
         self.answers += 1
         if ticket.sent_at > self._overtaken_at:
             self._overtaken_at = ticket.sent_at
-        if ticket.in_flight and ticket.group in self._normal:
-            self._learn(ticket.group, seconds)
-            behind = self._behind
-            while behind and behind[0].sent_at <= ticket.sent_at:
-                behind.popleft()
+        if ticket.in_flight > 0:
+            ticket.seconds = now - ticket.sent_at
+            if ticket.group in self._normal:
+                self._learn(ticket.group, ticket.seconds)
 
     def overdue(self, now: float) -> float:
         """How much later than the last reading the DSP is already known to be. It is the earliest warning."""
         behind = self._behind
-        while behind and behind[0].failed:
+        while behind and (behind[0].failed or behind[0].sent_at <= self._overtaken_at):
             behind.popleft()
         if not behind:
-            return 0
+            return 0.0
         first = behind[0]
         return now - first.sent_at - self._normal[first.group] - max(first.forgiven, self._delay)
 
@@ -228,7 +237,8 @@ class Latency:
             self._stalled_for, unexplained, latency, in_flight = delay, delay, delay, live[-1].in_flight
         else:
             self._delay, self._stalled_for = delay, 0.0
-            self._note_newcomers(live, now)
+            if known < len(live):
+                self._note_newcomers(live, now)
             unexplained = _low([excess - ticket.forgiven for excess, ticket in found])
             latency = _low([_taken(ticket, now) - ticket.forgiven for _, ticket in found])
             in_flight = fmean(ticket.in_flight for _, ticket in found[: len(found) // 4 + 1])

@@ -8,13 +8,14 @@ Failures that all belong to one user pace that user alone.
 """
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from math import inf
 from typing import Final
 
 from gateway.admission._ticket import Ticket
 
-_SHORTEST_SECONDS, _LONGEST_SECONDS = 0.2, 10.0  # over which failures are counted
+_SHORTEST_SECONDS: Final = 0.2  # over which failures are counted
+_LONGEST_SECONDS: Final = 10.0
 _RATE_FROM: Final = 30  # answers
 _BACK_AFTER: Final = 10  # answers
 _FIRST_HOLD_SECONDS: Final = 1.0
@@ -23,7 +24,7 @@ _BACK_IN_SECONDS: Final = 7.0
 _CUTS_IN_COMPANY: Final = 6  # at a known limit, other gateways may be taking up what this one gives up
 _PROOF: Final = 8  # failures that a cut should have had, before their absence means anything
 _CALM_SECONDS: Final = 3.0
-_LONGEST_RETRY_AFTER_SECONDS: Final = 30
+_LONGEST_RETRY_AFTER_SECONDS: Final = 30.0
 
 
 class Pace:
@@ -38,15 +39,23 @@ class Pace:
         self._answered_since_cut = 0
         self._met_twice = False  # once may have been a moment's trouble
         self._changed_at = self._counting_from = -inf
-        self._answers: defaultdict[str, int] = defaultdict(int)
+        self._answers = 0
+        self._by_user = False  # whether answers are counted for each user too, which costs more
+        self._answers_of: Counter[str] = Counter()
         self._failures: Counter[str] = Counter()
 
     def heard(self, ticket: Ticket, now: float, shed: bool, retry_after: float) -> None:
-        if ticket.sent_at >= self._changed_at and now >= self._counting_from:
-            self._answers[ticket.user] += 1
-            if shed:
-                self._failures[ticket.user] += 1
-                self._asked_seconds = max(self._asked_seconds, retry_after)
+        if ticket.sent_at < self._changed_at or now < self._counting_from:
+            return
+        if shed:
+            if not self._by_user:
+                self._close_clean_count(now)
+                self._by_user = True
+            self._failures[ticket.user] += 1
+            self._asked_seconds = max(self._asked_seconds, retry_after)
+        self._answers += 1
+        if self._by_user:
+            self._answers_of[ticket.user] += 1
 
     def review(
         self,
@@ -67,11 +76,8 @@ class Pace:
         if self._cuts:
             self._judge(now, seconds, round_trip_seconds)
         elif not self._failures:
-            self._answered_since_cut += sum(self._answers.values())
-            if self._normal_share:
-                self._normal_share *= 0.98 ** (sum(self._answers.values()) * self._normal_share)
             if seconds > 0:
-                self._count_afresh(now)
+                self._close_clean_count(now)
         elif seconds >= _SHORTEST_SECONDS and (
             queueing
             or self._asked_seconds
@@ -102,7 +108,7 @@ class Pace:
             back_in = max(_BACK_IN_SECONDS, 4 * round_trip_seconds)
             self.rate = self.capacity * (_CUT_TO + (1 - _CUT_TO) * (since / back_in) ** 3)
         elif holding:
-            self.rate = self.capacity * _CUT_TO * 2 ** (since / max(1, 2 * round_trip_seconds))
+            self.rate = self.capacity * _CUT_TO * math.pow(2, since / max(1.0, 2 * round_trip_seconds))
 
     def lift(self) -> None:
         self.rate, self.only, self.sure, self.capacity, self._cuts = inf, None, False, 0.0, 0
@@ -110,13 +116,19 @@ class Pace:
 
     def _count_afresh(self, now: float) -> None:
         self._counting_from, self._asked_seconds = now, 0.0
-        self._answers.clear()
+        self._answers, self._by_user = 0, self.rate < inf
+        self._answers_of.clear()
         self._failures.clear()
+
+    def _close_clean_count(self, now: float) -> None:
+        self._answered_since_cut += self._answers
+        self._normal_share *= math.pow(0.98, self._answers * self._normal_share)
+        self._count_afresh(now)
 
     def _counts(self, user: str | None) -> tuple[int, int]:
         if user is None:
-            return sum(self._answers.values()), self._failures.total()
-        return self._answers[user], self._failures[user]
+            return self._answers, self._failures.total()
+        return self._answers_of[user], self._failures[user]
 
     def _look(
         self, now: float, seconds: float, round_trip_seconds: float, holding: bool, queueing: bool
@@ -128,12 +140,12 @@ class Pace:
         normal = answers * self._normal_share
         at_limit = self.sure and self.rate >= 0.97 * self.capacity > 0
         least = (
-            max(3 if self._asked_seconds and failures == answers else 6, 0.02 * answers)
+            max(3.0 if self._asked_seconds and failures == answers else 6.0, 0.02 * answers)
             + normal
             + 3 * math.sqrt(normal)
         )
         if failures < (2 if at_limit and self._met_twice and normal < 0.5 else least):
-            if seconds > _LONGEST_SECONDS or (seconds > 1 and failures < max(2, 0.01 * answers)):
+            if seconds > _LONGEST_SECONDS or (seconds > 1 and failures < max(2.0, 0.01 * answers)):
                 self._normal_share = min(
                     self._normal_share, 0.9 * self._normal_share + 0.1 * failures / answers
                 )

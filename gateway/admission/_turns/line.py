@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import inf
 
 from gateway.admission._ticket import WAITING, Ticket
@@ -10,12 +10,17 @@ from gateway.admission._ticket import WAITING, Ticket
 Flow = tuple[str, str]  # a user, and which of its requests
 
 
+def _drop_settled(queue: deque[Ticket]) -> None:
+    while queue and queue[0].state is not WAITING:
+        queue.popleft()
+
+
 class Line:
     """Start-time fair queueing. A user's weight is split among its flows, so having several gains nothing."""
 
-    def __init__(self, weight: Callable[[str], float]) -> None:
+    def __init__(self) -> None:
         self.waiting = 0  # kept by the owner, since a ticket that leaves out of turn is only dropped later
-        self._weight = weight
+        self.weights: Mapping[str, int] = {}  # 1 for a user who is not named
         self._queues: dict[Flow, deque[Ticket]] = {}
         self._flows_of: Counter[str] = Counter()
         self._order: list[tuple[float, float, Flow]] = []
@@ -28,11 +33,10 @@ class Line:
         if flow not in self._queues:
             self._queues[flow] = deque()
             self._flows_of[ticket.user] += 1
-            due = max(lately, self._due.get(flow, 0))
+            due = max(lately, self._due.get(flow, 0.0))
             heapq.heappush(self._order, (due, ticket.asked_at, flow))
         queue = self._queues[flow]
-        while queue and queue[0].state is not WAITING:
-            queue.popleft()
+        _drop_settled(queue)
         queue.append(ticket)
         if ticket.asked_at > self._marks[-1][0] + 0.25:
             self._marks.append((ticket.asked_at, self._served))
@@ -52,14 +56,15 @@ class Line:
         while order and found is None:
             due, _, flow = entry = heapq.heappop(order)
             queue, user = self._queues[flow], flow[0]
-            while queue and queue[0].state is not WAITING:
-                queue.popleft()
+            _drop_settled(queue)
             if not queue:
                 del self._queues[flow]
                 self._flows_of[user] -= 1
             elif may_go(queue[0]):
                 found, self._served = queue[0], max(self._served, due)
-                self._due[flow] = max(due, self._marks[0][1]) + self._flows_of[user] / self._weight(user)
+                self._due[flow] = max(due, self._marks[0][1]) + self._flows_of[user] / self.weights.get(
+                    user, 1
+                )
                 heapq.heappush(order, (self._due[flow], found.asked_at, flow))
             else:
                 passed_over.append(entry)

@@ -15,60 +15,53 @@ from collections.abc import Callable, Mapping
 from math import inf
 from typing import Final
 
-from gateway.admission._ticket import DROPPED, ENDED, FEW_LARGE, REFUSED, SENT, WAITING, Room, Ticket
+from gateway.admission._ticket import DROPPED, ENDED, REFUSED, SENT, WAITING, Room, Ticket
+from gateway.admission._turns.bucket import PaceBucket
+from gateway.admission._turns.large import LargeRamp
+from gateway.admission._turns.lending import Lending
 from gateway.admission._turns.line import Line
 from gateway.admission._turns.shares import Shares
 from gateway.admission.backlog import Backlog
 from gateway.admission.terms import ALLOCATION, BORROWED, EXEMPT, PRIORITY, Limits
 
-KINDS: Final = (PRIORITY, ALLOCATION, EXEMPT, BORROWED)
-_ORDINARY: Final = (ALLOCATION, BORROWED)
-
 # Turn 3 would starve behind allocations that the DSP cannot meet, and no critical command could be signed.
 _THIRD_TURN_ONE_IN: Final = 12
 # Requests that hang keep their places. One more goes now and then, to find out whether the DSP is back.
 _TRICKLE_SECONDS: Final = 0.25
-# Past a few, large requests in flight rise one by one, so that harm shows before they have every worker.
-_LARGE_GAP_SECONDS: Final = 0.25
 _NOTICED_WAIT_SECONDS: Final = 0.1
 _OWN_PLACES: Final = 4
 _MOST_TAKEN_ALONG: Final = 8
-_LENT_SECONDS: Final = 0.5
 
 
 class Turns:
-    """`leaving` is called with each ticket as it is given its place."""
+    """`released` is called with each ticket that is given its place from a line."""
 
-    def __init__(self, leaving: Callable[[Ticket, float], None]) -> None:
-        self.room, self.wait_seconds = Room(), 0.5
-        self.in_flight = self.large_in_flight = 0
-        self.waiting = dict.fromkeys(KINDS, 0)
-        self.any_waiting = 0
-        self.reserve = 0.0  # priority requests a second that have the first turn
+    def __init__(self, released: Callable[[Ticket, float], None]) -> None:
+        self.room = Room()
+        self.wait_seconds = 0.5
+        self.reserve = Shares(1.0, least_rate=1.0)  # of the priority requests that have the first turn
+        self.in_flight = 0
+        self.waiting = 0
+        self.waiting_by_kind = dict.fromkeys((PRIORITY, ALLOCATION, EXEMPT, BORROWED), 0)
         self.pressed_at = -inf  # when a request was last refused, or kept waiting long enough to notice
         self.lent_at = -inf
-        self._leaving = leaving
+        self._released = released
         self._allocations: Mapping[str, int] = {}
         self._longest_retry_after = 30
-        self._in_flight_by_turn = [0] * 4
-        self._lines = {
-            1: Line(lambda _: 1),
-            2: Line(lambda user: self._allocations.get(user, 1)),
-            3: Line(lambda _: 1),
-        }
+        self._first_in_flight = self._third_in_flight = 0
+        self._lines = {1: Line(), 2: Line(), 3: Line()}
         self._by_meter: dict[str, deque[Ticket]] = {}
         self._ordinary: dict[Ticket, None] = {}  # those waiting that can be refused, oldest first
-        self._reserve, self._spare = Shares(1, least_rate=1), Shares(0.25, least_rate=0)
-        self._lent: deque[float] = deque()
+        self._bucket, self._large, self._lending = PaceBucket(), LargeRamp(), Lending()
         self._backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
-        self._tokens, self._filled_at = 0.0, -inf
-        self._left_at = self._large_next_at = self._third_left_at = -inf
+        self._left_at = self._third_left_at = -inf
         self._refusing_since = self._refused_at = -inf
-        self._since_third = self._large_waiting = 0
-        self._large_reached = FEW_LARGE
+        self._since_third = 0
 
     def configure(self, limits: Limits) -> None:
-        self._allocations = self._reserve.weights = self._spare.weights = limits.allocations
+        self._allocations = self._lines[2].weights = limits.allocations
+        self.reserve.weigh(limits.allocations)
+        self._lending.shares.weigh(limits.allocations)
         self._longest_retry_after = limits.max_retry_after_seconds
 
     @property
@@ -78,50 +71,51 @@ class Turns:
     @property
     def crowded(self) -> bool:
         """Whether a flood, of the third turn or of large requests, is being kept waiting."""
-        return self.flooded or self._large_waiting > 0
+        return self.flooded or self._large.waiting > 0
 
-    def ask(self, ticket: Ticket, now: float) -> None:
-        """The ticket is then sent, refused or waiting."""
-        room, kind = self.room, ticket.kind
-        if room.window == room.pace == inf and kind in _ORDINARY and not (self.any_waiting or ticket.large):
+    def ask(self, ticket: Ticket, now: float) -> bool:
+        """True if it leaves at once. Otherwise it is refused, or joins a line and may soon be released."""
+        room = self.room
+        if ticket.ordinary and room.window == inf and room.pace == inf and not (self.waiting or ticket.large):
             ticket.turn = 2
             self._send(ticket, now)
-            return
-        earlier: deque[Ticket] | tuple[()] = ()
-        if self.any_waiting:
-            earlier = self._by_meter.get(ticket.meter, ())
+            return True
+        earlier = self._by_meter.get(ticket.meter) if self.waiting else None
         turn = ticket.turn = self._turn_of(ticket, earlier, now)
-        if kind == BORROWED and BORROWED in room.refuses and self._is_limited(ticket):
-            if earlier or not self._lend(ticket, now):
-                self._refuse(ticket, now)
-            return
-        if not self.any_waiting and self._may_go(ticket, now):
+        if ticket.borrowed and room.refuses_borrowed and (room.window < inf or room.paces(ticket)):
+            if earlier is None and self._lend(ticket, now):
+                return True
+            self._refuse(ticket, now)
+            return False
+        if not self.waiting and self._may_go(ticket, now):
             self._send(ticket, now)
-            return
+            return True
         self._count_waiting(ticket, 1)
         self._by_meter.setdefault(ticket.meter, deque()).append(ticket)
-        if kind in _ORDINARY:
+        if ticket.ordinary:
             self._ordinary[ticket] = None
         # In turn 3 each SRV is a flow, so that a user's top-ups are not stuck behind its own supply checks.
-        self._lines[turn].join(ticket, "large" if ticket.large else kind + ticket.srv if turn == 3 else "")
+        flow = "large" if ticket.large else ticket.kind + ticket.srv if turn == 3 else ""
+        self._lines[turn].join(ticket, flow)
         self._give_places(now)
+        return False
 
     def send_anyway(self, ticket: Ticket, now: float) -> None:
-        ticket.turn = self._turn_of(ticket, (), now)
+        ticket.turn = self._turn_of(ticket, None, now)
         self._send(ticket, now)
 
     def end(self, ticket: Ticket, now: float) -> None:
         """It has been answered, or its client has gone."""
         if ticket.state is SENT:
             ticket.state = ENDED
-            self.in_flight -= 1
-            self.large_in_flight -= ticket.large
-            self._in_flight_by_turn[ticket.turn] -= 1
+            self._count_in_flight(ticket, -1)
+            if ticket.large:
+                self._large.in_flight -= 1
         elif ticket.state is WAITING:
             self._stop_waiting(ticket)
             ticket.state = DROPPED
             _wake(ticket)
-        if self.any_waiting:
+        if self.waiting:
             self._give_places(now)
 
     def tick(self, now: float) -> None:
@@ -135,85 +129,67 @@ class Turns:
                 break
             overdue.append(ticket)
         for ticket in overdue:
-            if ticket.kind in self.room.refuses:
+            if self.room.refuses(ticket):
                 if now - self._refused_at >= 1:
                     self._refusing_since = now
                 self._refused_at = now
                 self._stop_waiting(ticket)
                 self._refuse(ticket, now)
             elif not ticket.large and self._by_meter[ticket.meter][0] is ticket:
-                self._stop_waiting(ticket)
-                self._send(ticket, now)
+                self._release(ticket, ticket.turn, now)
 
-    def _turn_of(self, ticket: Ticket, earlier: deque[Ticket] | tuple[()], now: float) -> int:
-        if ticket.kind == EXEMPT:
-            return 3
+    def _turn_of(self, ticket: Ticket, earlier: deque[Ticket] | None, now: float) -> int:
         # What it would take along from turn 3, so that a flood to one meter cannot be hurried through.
         along = 0
-        for other in earlier:
-            along += other.turn == 3
-            if along > _MOST_TAKEN_ALONG:
-                return 3
-        if ticket.kind == PRIORITY:
-            self._reserve.rate = self.reserve
-            return 1 if self._reserve.take(ticket.user, now, 1 + along) else 3
-        return 2
-
-    def _is_limited(self, ticket: Ticket) -> bool:
-        return self.room.window < inf or self._is_paced(ticket)
-
-    def _is_paced(self, ticket: Ticket) -> bool:
-        return self.room.pace < inf and self.room.paced_user in (None, ticket.user)
-
-    def _fill(self, now: float) -> float:
-        """How full the pace's bucket is, from 0 to 1."""
-        depth = 3 + 0.03 * self.room.pace
-        self._tokens = min(depth, self._tokens + self.room.pace * (now - self._filled_at))
-        self._filled_at = now
-        return self._tokens / depth
+        if earlier is not None:
+            for other in earlier:
+                if other.turn == 3:
+                    along += 1
+                    if along > _MOST_TAKEN_ALONG:
+                        return 3
+        if ticket.ordinary:
+            return 2
+        return 1 if ticket.kind == PRIORITY and self.reserve.take(ticket.user, now, 1 + along) else 3
 
     def _lend(self, ticket: Ticket, now: float) -> bool:
-        lent = self._lent
-        while lent and lent[0] <= now - _LENT_SECONDS:
-            lent.popleft()
-        self._spare.rate = len(lent) / _LENT_SECONDS
-        in_share = self._spare.take(ticket.user, now)
-        if not self._has_spare(ticket, now, in_share and not self.flooded):
-            if in_share:
-                self._spare.give_back(ticket.user)
-            return False
-        lent.append(now)
-        self._send(ticket, now)
-        return True
+        claimed = self._lending.claim(ticket.user, now)
+        if self._has_spare(ticket, now, claimed and not self.flooded):
+            self._lending.lent(now)
+            self._send(ticket, now)
+            return True
+        if claimed:
+            self._lending.shares.give_back(ticket.user)
+        return False
 
     def _has_spare(self, ticket: Ticket, now: float, in_share: bool) -> bool:
-        if self._is_paced(ticket) and (self._lines[2].waiting or (not in_share and self._fill(now) < 0.75)):
+        room = self.room
+        if room.paces(ticket) and (
+            self._lines[2].waiting or (not in_share and self._bucket.fullness(room, now) < 0.75)
+        ):
             return False
-        window, lending = self.room[:2]
-        if window < inf and not in_share:
-            lending -= min(window - lending, lending / 2) / 2
-        elif self._spare.is_modest(ticket.user):  # it asks too seldom to win the last place from a flood
-            lending = window
-        return self.in_flight < lending and self._may_go(ticket, now)
+        return self.in_flight < self._lending.stops_at(room, ticket.user, in_share) and self._may_go(
+            ticket, now
+        )
 
     def _may_go(self, ticket: Ticket, now: float) -> bool:
-        room, turn, large = self.room, ticket.turn, self.large_in_flight
-        if ticket.large and turn != 1:
-            too_soon = large >= self._large_reached and now < self._large_next_at
-            if large >= room.large or (too_soon and not room.fixed):
+        room, turn = self.room, ticket.turn
+        if turn != 1:
+            if ticket.large and not self._large.allows(room, now):
                 return False
-        if turn == 3 and self._in_flight_by_turn[3] >= room.flood:
-            return False
-        if room.pace < inf and turn != 1 and self._is_paced(ticket):
-            self._fill(now)
-            if self._tokens < 1 and (room.paces_owed or ticket.kind == BORROWED):
+            if turn == 3 and self._third_in_flight >= room.flood:
+                return False
+            if (
+                room.paces(ticket)
+                and self._bucket.is_empty(room, now)
+                and (room.paces_owed or ticket.borrowed)
+            ):
                 return False
         if self.in_flight < (room.lending if turn == 3 and not self._third_is_due(now) else room.window):
             return True
         if room.fixed:
             return False
         # Turn 1 has places of its own, which slow requests cannot take.
-        own_place = turn == 1 and self._in_flight_by_turn[1] < max(_OWN_PLACES, room.window)
+        own_place = turn == 1 and (self._first_in_flight < _OWN_PLACES or self._first_in_flight < room.window)
         return own_place or now - self._left_at >= _TRICKLE_SECONDS
 
     def _third_is_due(self, now: float) -> bool:
@@ -223,7 +199,7 @@ class Turns:
         def may_go(ticket: Ticket) -> bool:
             return self._may_go(ticket, now)
 
-        while self.any_waiting:
+        while self.waiting:
             room = self.room
             full = self.in_flight >= room.window and now - self._left_at < _TRICKLE_SECONDS
             for turn in (1,) if full else (1, 3, 2) if self._third_is_due(now) else (1, 2, 3):
@@ -237,16 +213,21 @@ class Turns:
                 self._since_third = 0
                 if not self._lines[2].waiting:
                     self._third_left_at = now
-            first = self._by_meter[ticket.meter][0]
-            self._stop_waiting(first)
-            first.turn = turn
-            self._send(first, now)
+            self._release(self._by_meter[ticket.meter][0], turn, now)
 
     def _count_waiting(self, ticket: Ticket, count: int) -> None:
-        self.waiting[ticket.kind] += count
-        self.any_waiting += count
+        self.waiting += count
+        self.waiting_by_kind[ticket.kind] += count
         self._lines[ticket.turn].waiting += count
-        self._large_waiting += count * ticket.large
+        if ticket.large:
+            self._large.waiting += count
+
+    def _count_in_flight(self, ticket: Ticket, count: int) -> None:
+        self.in_flight += count
+        if ticket.turn == 1:
+            self._first_in_flight += count
+        elif ticket.turn == 3:
+            self._third_in_flight += count
 
     def _stop_waiting(self, ticket: Ticket) -> None:
         self._count_waiting(ticket, -1)
@@ -256,26 +237,25 @@ class Turns:
         if not same_meter:
             del self._by_meter[ticket.meter]
 
-    def _send(self, ticket: Ticket, now: float) -> None:
-        ticket.state, ticket.sent_at, self._left_at = SENT, now, now
-        self.in_flight += 1
-        self._in_flight_by_turn[ticket.turn] += 1
-        if ticket.kind == BORROWED:
-            self.lent_at = now
-        if ticket.large:
-            self.large_in_flight += 1
-            if self.large_in_flight >= self._large_reached:
-                self._large_reached = self.large_in_flight
-                self._large_next_at = now + min(_LARGE_GAP_SECONDS, 3 / self.large_in_flight)
-            elif self.large_in_flight == 1:
-                self._large_reached = FEW_LARGE
-        if self.room.pace < inf and self._is_paced(ticket):
-            self._tokens = max(-1, self._tokens - 1)
+    def _release(self, ticket: Ticket, turn: int, now: float) -> None:
+        self._stop_waiting(ticket)
+        ticket.turn = turn
+        self._send(ticket, now)
         if now - ticket.asked_at > _NOTICED_WAIT_SECONDS:
             self.pressed_at = now
-        self._leaving(ticket, now)
-        if ticket.wake:
-            _wake(ticket)
+        self._released(ticket, now)
+        _wake(ticket)
+
+    def _send(self, ticket: Ticket, now: float) -> None:
+        ticket.state = SENT
+        ticket.sent_at = self._left_at = now
+        self._count_in_flight(ticket, 1)
+        if ticket.borrowed:
+            self.lent_at = now
+        if ticket.large:
+            self._large.sent(now)
+        if self.room.paces(ticket):
+            self._bucket.spend()
 
     def _refuse(self, ticket: Ticket, now: float) -> None:
         ticket.state, self.pressed_at, longest = REFUSED, now, self._longest_retry_after

@@ -17,18 +17,23 @@ class Desk:
 
     def __init__(self, window=1):
         self.left, self.in_flight, self.now, self._meters = [], [], 0.0, itertools.count()
-        self.turns = Turns(lambda ticket, now: (self.left.append(ticket), self.in_flight.append(ticket)))
+        self.turns = Turns(self._leaves)
         self.turns.configure(limits())
-        self.turns.reserve = 30
-        self.turns.room = Room(window, window, refuses=frozenset((ALLOCATION, BORROWED)), fixed=True)
+        self.turns.reserve.rate = 30.0
+        self.turns.room = Room.fixed_at(window)
         for _ in range(window):
             self.ask("F", ALLOCATION)
         self.left.clear()
 
     def ask(self, user, kind, meter=None, srv="4.2", size=2000):
         ticket = Ticket(user, kind, srv, size, self.now, f"{user}:{meter or next(self._meters)}".encode())
-        self.turns.ask(ticket, self.now)
+        if self.turns.ask(ticket, self.now):
+            self._leaves(ticket, self.now)
         return ticket
+
+    def _leaves(self, ticket, now):
+        self.left.append(ticket)
+        self.in_flight.append(ticket)
 
     def answer(self, count=1):
         for _ in range(count):
@@ -60,7 +65,7 @@ def test_only_ordinary_requests_are_refused_for_their_wait():
 
 def test_until_the_dsp_is_known_to_be_weak_a_wait_ends_in_being_sent():
     desk = Desk()
-    desk.turns.room = desk.turns.room._replace(refuses=frozenset())
+    desk.turns.room.refuses_borrowed = desk.turns.room.refuses_owed = False
     tickets = [desk.ask("B", BORROWED), desk.ask("A", ALLOCATION)]
     desk.wait(0.5)
     assert [ticket.state for ticket in tickets] == [SENT, SENT]
@@ -138,7 +143,6 @@ def test_a_request_whose_client_has_gone_is_never_sent():
 @pytest.mark.parametrize("seed", range(10))
 def test_whatever_happens_order_and_the_window_are_kept_and_every_ticket_is_settled(seed):
     rng, desk, tickets = random.Random(seed), Desk(window=4), []
-    desk.turns.room = desk.turns.room._replace(large=1)
     for _ in range(1500):
         if (roll := rng.random()) < 0.5:
             kind, size = rng.choice((PRIORITY, ALLOCATION, EXEMPT, BORROWED)), rng.choice((1, 1, 1, 10**6))
@@ -152,7 +156,7 @@ def test_whatever_happens_order_and_the_window_are_kept_and_every_ticket_is_sett
         assert len(desk.in_flight) == desk.turns.in_flight <= 4
     while desk.in_flight:
         desk.answer()
-    assert not desk.turns.any_waiting
+    assert not desk.turns.waiting
     assert all(ticket.kind in (ALLOCATION, BORROWED) for ticket in tickets if ticket.state is REFUSED)
     for meter in {ticket.meter for ticket in tickets}:
         places = [tickets.index(ticket) for ticket in desk.left if ticket.meter == meter]
