@@ -21,7 +21,10 @@ def _print_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
 
-        print(f"fairgate {version('fairgate')}")
+        from gateway import _compiled
+
+        reason = _compiled.use()
+        print(f"fairgate {version('fairgate')} ({f'pure Python: {reason}' if reason else 'compiled'})")
         raise typer.Exit
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from allocator.errors import InputError
+from gateway import _compiled
 from gateway.runtime import _systemd, logs
 from gateway.runtime.repeating import repeating
 
@@ -75,10 +76,13 @@ def _take_files(wanted: int, lowered: str) -> None:
 
 
 async def _serve(config_path: Path) -> None:
+    why_not_compiled = _compiled.use()  # before anything imports the request path
     from gateway.config import _open_files
     from gateway.service import Service
 
     service = Service(config_path)
+    if why_not_compiled:
+        logs.log(logging.INFO, "pure-python", reason=why_not_compiled)
     _take_files(_open_files.wanted(service.gate.config.limits), service.control.files.lowered)
     stop, hurry, hung_up = asyncio.Event(), asyncio.Event(), asyncio.Event()
 

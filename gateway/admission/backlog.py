@@ -21,7 +21,7 @@ class Backlog:
         wait = self._clear_at - now
         if wait < longest:
             if wait < 0:
-                wait = 0
+                wait = 0.0
             self._clear_at = now + wait + 1 / (rate * _BOOKED_SHARE)
             return int(wait) + 1
         # Every turn is taken. Scatter the rest over the later half, or they would all return together.

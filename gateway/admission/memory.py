@@ -127,7 +127,7 @@ class Admission:
             account.tokens, account.filled_at = min(filled, deepest), account.refused_at
         rate = allocation * (1 + self._level)
         if rate > limits.available:
-            rate = limits.available
+            rate = float(limits.available)
         tokens = account.tokens + rate * (now - account.filled_at)
         if tokens > rate + 1:
             tokens = rate + 1

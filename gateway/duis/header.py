@@ -1,10 +1,11 @@
 """Reads who sent a Service Request, and which it is, from its Header. The rest is never parsed."""
 
 import re
-from functools import lru_cache
 from typing import Final, NamedTuple
 from xml.parsers import expat
 
+from gateway.duis import _scanner, _shape
+from gateway.duis._shape import EUI64, GAP
 from gateway.duis.srvs import WELL_FORMED
 
 NAMESPACE: Final = "http://www.dccinterface.co.uk/ServiceUserGateway"
@@ -14,24 +15,17 @@ HEADER_WITHIN_BYTES: Final = 256 * 1024
 _FIRST_BITE: Final = 2048
 _MOST_ELEMENTS: Final = 100
 _WHITE_SPACE: Final = " \t\r\n"
-_EUI64: Final = "-".join(["[0-9A-Fa-f][0-9A-Fa-f]"] * 8)  # written out, as repeats are slow to match
-_REQUEST_ID: Final = re.compile(rf"({_EUI64}):{_EUI64}:[0-9]{{1,20}}")
+_REQUEST_ID: Final = re.compile(rf"({EUI64}):{EUI64}:[0-9]{{1,20}}")
 _COMMAND_VARIANT: Final = re.compile(r"\+?0*([1-9])")
 _REQUIRED: Final = ("RequestID", "CommandVariant", "ServiceReference", "ServiceReferenceVariant")
 
-_LONGEST_OPENING: Final = 1024
-_GAP: Final = r"[ \t\r\n]{0,200}+"
 _USUAL_OPENING: Final = re.compile(
-    rf"""(?:<\?xml version="1\.0"(?: encoding="(?:UTF|utf)-8")?(?: standalone="(?:yes|no)")?\?>)?{_GAP}"""
-    rf"""<((?:[A-Za-z][A-Za-z0-9]{{0,15}}:)?)Request[ \t\r\n][^<>]*>{_GAP}<\1""".encode()
+    rf"""(?:<\?xml version="1\.0"(?: encoding="(?:UTF|utf)-8")?(?: standalone="(?:yes|no)")?\?>)?{GAP}"""
+    rf"""<((?:[A-Za-z][A-Za-z0-9]{{0,15}}:)?)Request[ \t\r\n][^<>]*>{GAP}<\1""".encode()
 )
-# Each field's pattern, and a value that fits it.
-_USUAL_FIELDS: Final = {
-    "RequestID": (f"({_EUI64}):{_EUI64}:[0-9]{{1,20}}+", "00-00-00-00-00-00-00-00:00-00-00-00-00-00-00-00:0"),
-    "CommandVariant": ("([1-9])", "1"),
-    "ServiceReference": ("[0-9.]{1,20}+", "1.1"),
-    "ServiceReferenceVariant": (f"({WELL_FORMED.pattern})", "1.1"),
-}
+_OPENINGS_REMEMBERED: Final = 512
+_openings: Final[dict[bytes, bool]] = {}
+_scan: Final = _scanner.scan
 
 
 class Header(NamedTuple):
@@ -106,15 +100,26 @@ def read_header(body: bytes) -> Header:
 
 def match_usual(body: bytes) -> Header | None:
     """The fast path. It reads only the usual shape, from the first byte, and refuses nothing."""
-    if not (found := find_usual(body)):
+    found = _scan_usual(body)
+    return Header(*_decode_key(found[1]), found[0].decode()) if found else None
+
+
+def _scan_usual(body: bytes) -> tuple[bytes, bytes] | None:
+    """The RequestID, and a key that is the same for all requests with its sender, SRV and Command Variant."""
+    found = _scan(body)
+    if found is None:
         return None
-    request_id = body[found.start(1) : body.index(b"<", found.end(1))].decode()
-    return Header(*decode_usual(found.groups()), request_id)
+    opening, request_id, key = found
+    return (request_id, key) if _is_usual(opening) else None
+
+
+def _decode_key(key: bytes) -> tuple[str, str, int]:
+    return decode_usual((key[:23], key[23:24], key[24:]))
 
 
 def find_usual(body: bytes) -> re.Match[bytes] | None:
-    at = body.find(b"Header>", 0, _LONGEST_OPENING)
-    return pattern.match(body, at) if at > 0 and (pattern := _pattern_after(body[:at])) else None
+    found = _shape.match(body)
+    return found if found and _is_usual(body[: found.start()]) else None
 
 
 def decode_usual(groups: tuple[bytes, ...]) -> tuple[str, str, int]:
@@ -123,24 +128,29 @@ def decode_usual(groups: tuple[bytes, ...]) -> tuple[str, str, int]:
     return sender.decode().upper(), srv.decode(), int(variant)
 
 
-@lru_cache(maxsize=512)
-def _pattern_after(opening: bytes) -> re.Pattern[bytes] | None:
+def _is_usual(opening: bytes) -> bool:
     """A client's requests all open alike, so the XML parser vouches for each opening just once."""
+    is_usual = _openings.get(opening)
+    if is_usual is None:
+        if len(_openings) >= _OPENINGS_REMEMBERED:
+            _openings.clear()
+        is_usual = _openings[opening] = _leads_to_a_header(opening)
+    return is_usual
+
+
+def _leads_to_a_header(opening: bytes) -> bool:
     shape = _USUAL_OPENING.fullmatch(opening)
     if not shape:
-        return None
+        return False
     prefix = shape[1].decode()
     sample = "".join(
-        f"<{prefix}{name}>{value}</{prefix}{name}>" for name, (_, value) in _USUAL_FIELDS.items()
+        f"<{prefix}{name}>{value}</{prefix}{name}>" for name, (_, value) in _shape.FIELDS.items()
     )
     try:
         parse_header(opening + f"Header>{sample}</{prefix}Header>".encode())
     except NotDuis:
-        return None
-    fields = "".join(
-        f"<{prefix}{name}>{form}</{prefix}{name}>{_GAP}" for name, (form, _) in _USUAL_FIELDS.items()
-    )
-    return re.compile(f"Header>{_GAP}{fields}</{prefix}Header>".encode())
+        return False
+    return True
 
 
 def parse_header(body: bytes) -> Header:

@@ -14,6 +14,14 @@ from typing import Any, Final
 from gateway.engines import wire
 from gateway.engines._handshakes import Handshakes
 from gateway.engines._lines import Lines
+from gateway.engines._link import BODY as BODY
+from gateway.engines._link import BUSY as BUSY
+from gateway.engines._link import HANDSHAKE as HANDSHAKE
+from gateway.engines._link import HEAD as HEAD
+from gateway.engines._link import IDLE as IDLE
+from gateway.engines._link import LINGERING as LINGERING
+from gateway.engines._link import WRITING as WRITING
+from gateway.engines._link import Link as Link
 from gateway.engines._proxy_protocol import BadHeader, source_address
 from gateway.engines.outbox import Outbox
 from gateway.proxy import replies
@@ -24,14 +32,6 @@ from gateway.runtime._accepting import accepting, peek
 from gateway.runtime.logs import log
 from gateway.runtime.repeating import repeating
 
-# What a connection is doing. Only a BUSY one, whose request is with the DSP, is never timed out or evicted.
-HANDSHAKE: Final = "handshake"
-IDLE: Final = "idle"
-HEAD: Final = "head"
-BODY: Final = "body"
-BUSY: Final = "busy"
-WRITING: Final = "writing"
-LINGERING: Final = "lingering"
 EVICTED: Final = "evicted"
 REFUSED: Final = "refused"
 CLOSE_CAUSES: Final = (HANDSHAKE, IDLE, HEAD, BODY, WRITING, LINGERING, EVICTED, REFUSED)
@@ -39,21 +39,6 @@ CLOSE_CAUSES: Final = (HANDSHAKE, IDLE, HEAD, BODY, WRITING, LINGERING, EVICTED,
 SWEEP_SECONDS: Final = 0.1
 # At a stop, a connection that was opened or used this lately may have a request on its way.
 _GRACE_SECONDS: Final = 0.5
-
-
-class Link:
-    """One client connection. Its engine keeps `phase`, `since` and `moved` up to date."""
-
-    __slots__ = ("chain", "counted_as", "handshake", "heard", "moved", "peer", "phase", "since", "transport")
-
-    def __init__(self, peer: Peer, now: float) -> None:
-        self.peer, self.phase, self.since = peer, HANDSHAKE, now
-        self.moved = 0  # bytes of body read or to be written, which earn time
-        self.heard = False  # whether a handshake has begun. A balancer's probe only connects
-        self.chain: tuple[bytes, ...] = ()  # the client's certificates
-        self.counted_as: str | None = None
-        self.transport: asyncio.Transport | None = None
-        self.handshake: asyncio.Task[None] | None = None
 
 
 class Engine(ABC):

@@ -9,10 +9,9 @@ import httptools
 
 from gateway.engines import wire
 from gateway.engines._lines import Line, has_other_coding, idle_seconds, log_unreachable
+from gateway.engines._usual import UNUSUAL_STATUSES, Reader, Scanned, answer_bytes, scan_answer
 from gateway.engines.base import SWEEP_SECONDS, Engine
 from gateway.engines.failures import connect_failure
-from gateway.engines.usual import UsualRequest, usual_answer
-from gateway.engines.wire import END_OF_HEAD
 from gateway.proxy.exchange import SMALL_BYTES, Exchange
 from gateway.proxy.gate import Dsp
 from gateway.proxy.headers import first
@@ -39,19 +38,16 @@ class _Connection(asyncio.Protocol):
         self.line = Line(self._pool.engine.lines, self.dsp, self.transport)
         self._pool.open.add(self)
 
-    def send(self, exchange: Exchange, done: Done, usual: UsualRequest | None = None) -> None:
+    def send(self, exchange: Exchange, done: Done) -> None:
         self.exchange, self._done, self.since = exchange, done, self._pool.engine.now
         self._heard = self._has_head = self._complete = False
-        if usual and usual.onward_to is self.dsp:
-            head, chunks = usual.onward, exchange.depart()
-        else:
-            target, headers, chunks = exchange.for_dsp()
-            head = wire.head(b"%b %b HTTP/1.1" % (exchange.method, target), headers)
-            gate = self._pool.engine.gate
-            if usual and not (usual.shared and gate.config.upstream.identify_client):
-                usual.onward, usual.onward_to = head, gate.dsp
-            if len(chunks) > 1 or (chunks and len(chunks[0]) > SMALL_BYTES):
-                self.line.watch()
+        if isinstance(exchange, Scanned) and exchange.reader.dsp is self.dsp:
+            self._outbox.post(self.transport, exchange.as_bytes())
+            return
+        target, headers, chunks = exchange.for_dsp()
+        head = wire.head(b"%b %b HTTP/1.1" % (exchange.method, target), headers)
+        if len(chunks) > 1 or (chunks and len(chunks[0]) > SMALL_BYTES):
+            self.line.watch()
         if len(chunks) == 1:
             self._outbox.post(self.transport, head + chunks[0])
         else:
@@ -77,14 +73,17 @@ class _Connection(asyncio.Protocol):
             self.transport.abort()
             return
         if not self._heard and len(data) <= SMALL_BYTES and exchange.method == b"POST":
-            head, _, body = data.partition(END_OF_HEAD)
-            usual = usual_answer(head)
-            if usual and usual.length == len(body):
-                self._keep = True
-                if usual.idle_seconds is not None:
-                    self._keep_for(usual.idle_seconds)
-                self._hand_back(exchange, usual.as_bytes(exchange.note_answer(usual.status), body))
-                return
+            found = scan_answer(data)
+            if found is not None:
+                status, first_line, lines, noted, body, missing = found
+                if not missing and status not in UNUSUAL_STATUSES:
+                    self._keep = True
+                    if noted and (seconds := idle_seconds(noted)) is not None:
+                        self._keep_for(seconds)
+                    self._hand_back(
+                        exchange, answer_bytes(first_line, exchange.note_answer(status), lines, body)
+                    )
+                    return
         self._heard = True
         self._unparsed += len(data)
         try:
@@ -178,17 +177,24 @@ class _Connection(asyncio.Protocol):
 
 class Pool:
     def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+        self.engine, self._gate = engine, engine.gate
+        self._reader = Reader(engine.gate)
         self.open: set[_Connection] = set()
         self.idle: list[_Connection] = []  # the most recently used is last, and least likely to be stale
         # Kept apart, or a flood would take them as it starts, just when a new one is slowest to make.
         self.idle_for_priority: list[_Connection] = []
 
-    def forward(self, exchange: Exchange, done: Done, usual: UsualRequest | None = None) -> None:
-        while idle := (exchange.is_priority and self.idle_for_priority) or self.idle:
-            connection = idle.pop()
-            if connection.line.dsp is self.engine.gate.dsp and not connection.transport.is_closing():
-                connection.send(exchange, done, usual)
+    def _current_reader(self) -> Reader:
+        if self._reader.dsp is not self._gate.dsp:
+            self._reader = Reader(self._gate)
+        return self._reader
+
+    def forward(self, exchange: Exchange, done: Done, usual: object = None) -> None:
+        """`usual` is accepted and makes no difference."""
+        while self.idle or (exchange.is_priority and self.idle_for_priority):
+            connection = (self.idle_for_priority or self.idle if exchange.is_priority else self.idle).pop()
+            if connection.line.dsp is self._gate.dsp and not connection.transport.is_closing():
+                connection.send(exchange, done)
                 return
             connection.transport.close()
         self.engine.spawn(self._connect(exchange, done))

@@ -14,6 +14,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
+from gateway import _compiled
 from gateway.admission.terms import ALLOCATION_EXCEEDED, OUTCOMES, THROTTLED
 from gateway.config import Mode
 from gateway.control import Control
@@ -201,8 +202,9 @@ class Metrics:
 
     def _state(self) -> Iterator[Iterator[Metric]]:
         gate, control, engine = self._service.gate, self._service.control, self._service.engine
-        build = {(version(), platform.python_version()): 1}
-        yield _family("gauge", "build_info", "1, labelled with what is running.", build, "version", "python")
+        build = {(version(), platform.python_version(), _compiled.running()): 1}
+        labels = ("version", "python", "build")
+        yield _family("gauge", "build_info", "1, labelled with what is running.", build, *labels)
         total, available = gate.limits.total, gate.limits.available
         capacity = {"total": total, "available": available, "reserve": total - available}
         yield _family("gauge", "capacity", "Requests a second now on offer.", capacity, "kind")

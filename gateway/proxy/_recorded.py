@@ -18,7 +18,7 @@ class Recorded:
     _route: Route | None
     _decision: Decision | None
     _user: str
-    _header_id: str
+    _id: bytes
     _would_refuse: str
     _finished_at: float
     _sent_at: float
@@ -26,25 +26,15 @@ class Recorded:
 
     def _request_id(self) -> bytes:
         """As it was sent, or empty. Ask before `close`."""
-        if self._header_id or not self._chunks:
-            return self._header_id.encode()
-        if self._route:
-            return _sink.usual_request_id(self._chunks[0])
-        return _sink.likely_request_id(self._chunks[0])
+        return self._id if self._id or not self._chunks else _sink.likely_request_id(self._chunks[0])
 
-    def _record_answer(self, journal: _sink.Sink, status: int, now: float) -> None:
-        decision, route, peer = self._decision, self._route, self._peer
-        if decision is None or route is None:
-            self._record(_sink.UNMETERED, "", status, -1, status >= 500)
-            return
-        # `_record`, written out to halve its cost.
-        self._journal, arrived, sent_at = None, self._finished_at, self._sent_at
-        request_id = self._header_id.encode() if self._header_id else _sink.usual_request_id(self._chunks[0])
-        journal.entries[self.is_priority or status >= 500].extend(
-            (self._gate.wall_clock() - (now - arrived), sent_at - arrived, now - sent_at, request_id,
-             journal.tags(self._headers), route._name, route._kind, decision.outcome, self._would_refuse,
-             status, decision.allocation, -1, peer.address, peer.names, "")
-        )  # fmt: skip
+    def _record_answer(self, status: int, now: float) -> None:
+        if (decision := self._decision) is None:
+            self._record(_sink.UNMETERED, "", status, -1, status >= 500, now=now)
+        else:
+            self._record(
+                decision.outcome, self._would_refuse, status, decision.allocation, status >= 500, now=now
+            )
 
     def _allocation(self) -> int:
         return self._gate.limits.allocations.get(self._user, -1)
@@ -82,12 +72,13 @@ class Recorded:
         kept_first: bool,
         retry_after: int = -1,
         detail: str = "",
+        now: float = 0.0,
     ) -> None:
         if not (journal := self._journal):
             return
         self._journal = None
         gate, route, peer, sent_at = self._gate, self._route, self._peer, self._sent_at
-        now = gate.clock()
+        now = now or gate.clock()
         arrived = self._finished_at or now
         journal.add(
             kept_first or self.is_priority,

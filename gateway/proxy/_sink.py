@@ -29,14 +29,16 @@ Fields = tuple[
     float, float, float, bytes, bytes, str, str, str, str, int, int, int, str, tuple[str, ...], str
 ]
 # Each goes before a header's value in the tags. HTTP allows no carriage return inside a value.
-CLIENT, TRACEPARENT, X_REQUEST_ID = b"\rc", b"\rt", b"\rx"
+CLIENT: Final = b"\rc"
+TRACEPARENT: Final = b"\rt"
+X_REQUEST_ID: Final = b"\rx"
+TRACING: Final = {b"traceparent": TRACEPARENT, b"x-request-id": X_REQUEST_ID}
 NO_KIND: Final = "\t-1\t"
 
 _LONGEST_TEXT: Final = 200
 _REFUSERS_APART: Final = 64  # senders that are no user's, so anyone can invent them
 _FLOODS_IN_FULL: Final = 2
 _LEAST_SHARE: Final = 100
-_NAMES_REMEMBERED: Final = 256
 _EUI64: Final = rb"[0-9A-Fa-f]{2}(?:-[0-9A-Fa-f]{2}){7}"
 _ANY_REQUEST_ID: Final = re.compile(rb"RequestID>\s*(%b:%b:[0-9]{1,20})\s*<" % (_EUI64, _EUI64))
 
@@ -54,28 +56,10 @@ def kind(srv: str, command_variant: int, lane: str) -> str:
     return f"{srv}\t{command_variant}\t{lane}"
 
 
-def usual_request_id(body: bytes) -> bytes:
-    """Of a body that `find_usual` has matched, where nothing before the RequestID can look like one."""
-    return body.partition(b"RequestID>")[2][:69].partition(b"<")[0]
-
-
 def likely_request_id(start_of_body: bytes) -> bytes:
     """Of a body that was never read as DUIS, or could not be."""
     found = _ANY_REQUEST_ID.search(start_of_body, 0, 4096)
     return found[1] if found else b""
-
-
-class _Marks(dict[bytes, bytes]):
-    """The mark of each header name as it is spelt, or nothing for one that is not kept."""
-
-    def __init__(self, wanted: dict[bytes, bytes]) -> None:
-        self._wanted = wanted
-
-    def __missing__(self, name: bytes) -> bytes:
-        mark = self._wanted.get(name.lower(), b"")
-        if len(self) < _NAMES_REMEMBERED:
-            self[name] = mark
-        return mark
 
 
 class Gap(NamedTuple):
@@ -104,18 +88,18 @@ class Sink:
         self.name_clients_by(None)
 
     def name_clients_by(self, header: str | None) -> None:
-        wanted = {b"traceparent": TRACEPARENT, b"x-request-id": X_REQUEST_ID}
-        self._marks = _Marks(wanted | ({header.lower().encode(): CLIENT} if header else {}))
+        self._marks = TRACING | ({header.lower().encode(): CLIENT} if header else {})
 
     def add(self, kept_first: bool, fields: Fields) -> None:
         self.entries[kept_first].extend(fields)
 
     def tags(self, headers: Headers) -> bytes:
         """The few headers that are kept."""
-        marks, tags = self._marks, b""
+        tags = b""
         for name, value in headers:
-            if marks[name] and len(tags) < 3 * _LONGEST_TEXT:
-                tags += marks[name] + value[:_LONGEST_TEXT]
+            mark = self._marks.get(name) or self._marks.get(name.lower())
+            if mark is not None and len(tags) < 3 * _LONGEST_TEXT:
+                tags += mark + value[:_LONGEST_TEXT]
         return tags
 
     def keeps_refusal(self, user: str, kept_first: bool) -> bool:

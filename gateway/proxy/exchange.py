@@ -6,9 +6,9 @@ An engine makes an Exchange when it has a request's headers, then calls, in orde
     feed(chunk)               for each piece of the body
     finish()                  at its end; the result may need awaiting, for Redis or for a turn
     _client_gone()            if the client closes its side meanwhile
-    for_dsp()                 to forward; or depart(), if the engine has kept the same head from before
+    for_dsp()                 to forward; or depart(), if the engine writes the head itself
     make_room(bytes)          as the DSP's body grows
-    answered() or failed()    or note_answer(), if it has kept the same answer's head
+    answered() or failed()    or note_answer(), likewise
     close()                   once the reply is written or the client has gone
 
 Each of the first three gives a Reply to send instead of going on, or None. `whole()` does all three for
@@ -22,7 +22,8 @@ from typing import Final
 
 from gateway.admission import Decision, terms
 from gateway.admission._ticket import REFUSED, SENT, WAITING, Ticket
-from gateway.duis import HEADER_WITHIN_BYTES, Header, NotDuis, Unfinished, match_usual, read_header, srvs
+from gateway.duis import srvs
+from gateway.duis.header import HEADER_WITHIN_BYTES, Header, NotDuis, Unfinished, _scan_usual, parse_header
 from gateway.duis.inflate import CODINGS, inflated_start, inflates_past, inflates_past_off_loop
 from gateway.proxy import _sink, replies, usage
 from gateway.proxy import headers as header_rules
@@ -41,13 +42,6 @@ Verdict = Reply | None
 
 
 class Exchange(Recorded):
-    # Most requests never set these.
-    _unknown_client: str | None = None
-    _trace_query: bytes | None = None
-    _ticket: Ticket | None = None
-    _wait: Wait | None = None
-    _client_left = False
-
     def __init__(self, gate: Gate, peer: Peer, method: bytes, target: bytes, headers: Headers) -> None:
         self._gate, self._peer, self._lane = gate, peer, gate.lanes.ordinary
         self.method, self._target, self._headers = method, target, headers
@@ -60,22 +54,27 @@ class Exchange(Recorded):
         self._finished_at = self._sent_at = 0.0
         self._in_flight = False
         self._route = None
-        self._header_id = self._would_refuse = ""
+        self._id, self._would_refuse = b"", ""
+        self._unknown_client: str | None = None
+        self._trace_query: bytes | None = None
+        self._ticket: Ticket | None = None
+        self._wait: Wait | None = None
+        self._client_left = False
         self._journal = gate._journal  # None once it has this request's fate
         self.is_priority = False  # known once it has been admitted
 
     def whole(self, body: bytes, route: Route | None) -> Verdict | Awaitable[Verdict]:
-        """`route` is the body's, if that is already known."""
+        """`route` is the body's, if the caller keeps one for `Gate.refuse_again`."""
         gate = self._gate
         self._chunks.append(body)
-        self._size, self._route = len(body), route
+        self._size = len(body)
         self._finished_at = now = gate.clock()
         if gate.clients and (cause := self._name_client(gate.clients)):
-            return self._reject(Rejection.UNKNOWN_CLIENT, cause)
-        if route is None:
-            return self._identify(whole=True) or self._admit(now)
-        verdict = self._follow(route) or self._admit(now)
-        route.refused = verdict is not None
+            self._unknown_client = cause
+            return self.finish()
+        verdict = self._identify(whole=True) or self._admit(now)
+        if route:
+            route.refused = verdict is not None
         return verdict
 
     def begin(self, declared_length: int | None) -> Verdict:
@@ -133,8 +132,7 @@ class Exchange(Recorded):
     def finish(self) -> Verdict | Awaitable[Verdict]:
         self._finished_at = self._gate.clock()
         if self._unknown_client:
-            if header := match_usual(b"".join(self._chunks)):
-                self._route_of(header)
+            self._usual_route(b"".join(self._chunks))
             return self._reject(Rejection.UNKNOWN_CLIENT, self._unknown_client)
         if self._trace_query is not None and self._gate._own_trace:
             return self._gate._own_trace(self._allowed, self._trace_query)
@@ -198,7 +196,7 @@ class Exchange(Recorded):
             self._ticket = None
             gate.turns.heard(ticket, now, status, retry_after)
         if self._journal:
-            self._record_answer(self._journal, status, now)
+            self._record_answer(status, now)
         return self._decision
 
     def failed(self, failure: Failure) -> Reply:
@@ -247,14 +245,23 @@ class Exchange(Recorded):
 
     def _identify(self, *, whole: bool) -> Verdict:
         try:
-            header = read_header(self._start_of_body(whole))
+            start = self._start_of_body(whole)
+            route = self._usual_route(start) or self._route_of(parse_header(start))
         except NotDuis as error:
             may_yet_read = not whole and isinstance(error, Unfinished)
             return None if may_yet_read or not self._must_read() else self._not_duis(str(error))
-        return self._follow(self._route_of(header))
+        return self._follow(route)
+
+    def _usual_route(self, start_of_body: bytes) -> Route | None:
+        found = _scan_usual(start_of_body)
+        if found is None:
+            return None
+        self._id, key = found
+        route = self._route = self._gate._route_by_key(key)
+        return route
 
     def _route_of(self, header: Header) -> Route:
-        self._header_id = header.request_id
+        self._id = header.request_id.encode()
         self._route = self._gate.route(header.sender, header.srv, header.command_variant)
         return self._route
 

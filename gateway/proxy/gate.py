@@ -4,13 +4,13 @@ import logging
 import ssl
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from functools import lru_cache
 from typing import Final, NamedTuple
 from urllib.parse import urlsplit
 
 from gateway.admission import Admission, Admitter, Limits, terms
 from gateway.config import Mode
-from gateway.duis import decode_usual, srvs
+from gateway.duis import srvs
+from gateway.duis.header import _decode_key
 from gateway.monthly.plan import Files, Plan
 from gateway.proxy import _sink, replies
 from gateway.proxy._dispatch import Dispatcher
@@ -76,8 +76,7 @@ class Gate:
         self.small_request_bytes = min(SMALL_BYTES, config.limits.header_bytes, config.limits.body_bytes)
         self._refusal_status = config.traffic.refusal_status
         self.srvs = srvs.KNOWN.union(plan.priority)
-        # From the groups of `duis.find_usual`.
-        self.usual_route = lru_cache(_ROUTES_REMEMBERED)(lambda groups: self.route(*decode_usual(groups)))
+        self._routes: dict[bytes, Route] = {}
         self.clients = None if config.identity.source == "request" else Clients(config.identity)
         self.lanes.configure(config.limits, config.traffic.priority_ceiling, config.traffic.transform_ceiling)
         self.turns.configure(config, self.limits, self.mode)
@@ -100,10 +99,23 @@ class Gate:
         route._kind = _sink.kind(srv, command_variant, lane.name)
         return route
 
-    def refuse_again(self, route: Route, peer: Peer, headers: Headers, body: bytes = b"") -> Reply | None:
+    def usual_route(self, groups: tuple[bytes, ...]) -> Route:
+        """From the groups of `duis.find_usual`."""
+        return self._route_by_key(b"".join(groups))
+
+    def _route_by_key(self, key: bytes) -> Route:
+        route = self._routes.get(key)
+        if route is None:
+            if len(self._routes) >= _ROUTES_REMEMBERED:
+                self._routes.clear()
+            route = self._routes[key] = self.route(*_decode_key(key))
+        return route
+
+    def refuse_again(self, route: Route, peer: Peer, headers: Headers) -> Reply | None:
         """What an Exchange would answer to a small POST, if a refusal of its user still stands.
 
-        Most of a flood ends here. With None, nothing has been counted, and an Exchange must decide.
+        With None, nothing has been counted, and an Exchange must decide. The engines do not use this, and it
+        leaves nothing in the journal.
         """
         user, lane = route.user, route.lane
         if lane is not self.lanes.ordinary or user is None or self.mode != "enforce":
@@ -117,15 +129,9 @@ class Gate:
         if not (retry_after := self.admitter.still_refused(user, self.clock())):
             return None
         self.tally.counts[user, route.srv, terms.THROTTLED, self.reason] += 1
-        allocation, status = self.limits.allocations[user], self._refusal_status
-        if (journal := self._journal) and journal.keeps_refusal(route._name, False):
-            journal.add(
-                False,
-                (self.wall_clock(), 0, -1, _sink.usual_request_id(body), journal.tags(headers),
-                 route._name, route._kind, terms.THROTTLED, self.reason, status, allocation, retry_after,
-                 peer.address, peer.names, ""),
-            )  # fmt: skip
-        return replies.throttled(self.reason, allocation, retry_after, status)
+        return replies.throttled(
+            self.reason, self.limits.allocations[user], retry_after, self._refusal_status
+        )
 
     def reject(self, rejection: Rejection, detail: str, address: str, *, probe: bool = False) -> Reply:
         """For what has no Exchange, or no RequestID. A balancer's `probe` is counted, and not recorded."""

@@ -2,6 +2,7 @@
 
 import re
 from email.utils import mktime_tz, parsedate_tz
+from itertools import product
 from typing import Final
 
 from gateway.proxy.replies import Headers
@@ -25,9 +26,18 @@ _NOT_TO_USER: Final = _HOP_BY_HOP | {b"content-length"}
 # A Service Request is a POST. These are what balancers and monitors send.
 PROBE_METHODS: Final = frozenset((b"GET", b"HEAD", b"OPTIONS"))
 # What a DSP might take for the gateway's word on who the client is. Some servers read "_" as "-".
-_ABOUT_THE_CLIENT: Final = re.compile(
-    rb"forwarded|x[-_]forwarded[-_].*|x[-_]real[-_]ip|client[-_]cert([-_]chain)?|fairgate[-_]client", re.I
+# A last "*" stands for anything.
+_ABOUT_THE_CLIENT: Final = frozenset(
+    b"".join(spelling)
+    for name in (
+        *(b"forwarded", b"x-forwarded-*", b"x-real-ip"),
+        *(b"client-cert", b"client-cert-chain", b"fairgate-client"),
+    )
+    for spelling in product(*((b"-", b"_") if part == b"-" else (part,) for part in re.split(b"(-)", name)))
 )
+_ABOUT_THE_CLIENT_STARTS: Final = tuple(name[:-1] for name in _ABOUT_THE_CLIENT if name.endswith(b"*"))
+# Only the gateway may say that it throttled: a user takes that as proof that the DSP saw nothing.
+_OWN_PREFIX: Final = b"throttle-"
 _ABSOLUTE: Final = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*://(?:[^/?#]*@)?([^/?#]*)/?(.*)", re.S)
 
 
@@ -69,9 +79,13 @@ def origin_form(target: bytes, headers: Headers) -> tuple[bytes, Headers]:
     return b"/" + absolute[2], [(b"Host", absolute[1]), *others]
 
 
+def _is_about_the_client(lower_name: bytes) -> bool:
+    return lower_name in _ABOUT_THE_CLIENT or lower_name.startswith(_ABOUT_THE_CLIENT_STARTS)
+
+
 def introduced(headers: Headers, introduction: Headers) -> Headers:
     """With the gateway's word on who the client is, in place of anything that the client said itself."""
-    return [header for header in headers if not _ABOUT_THE_CLIENT.fullmatch(header[0])] + introduction
+    return [header for header in headers if not _is_about_the_client(header[0].lower())] + introduction
 
 
 def to_dsp(headers: Headers, host: bytes, length: int) -> Headers:
@@ -80,8 +94,7 @@ def to_dsp(headers: Headers, host: bytes, length: int) -> Headers:
 
 def to_user(headers: Headers, length: int | None) -> Headers:
     """`length` is None where a response has no body, and its Content-Length only describes one."""
-    # Only the gateway may say that it throttled: a user takes that as proof that the DSP saw nothing.
-    kept = _end_to_end(headers, _HOP_BY_HOP if length is None else _NOT_TO_USER, b"throttle-")
+    kept = _end_to_end(headers, _HOP_BY_HOP if length is None else _NOT_TO_USER, _OWN_PREFIX)
     if length is not None:
         kept.append((b"Content-Length", b"%d" % length))
     return kept

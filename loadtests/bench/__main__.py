@@ -1,5 +1,3 @@
-import contextlib
-import itertools
 import os
 import shutil
 import sys
@@ -8,19 +6,18 @@ from collections.abc import Callable, Iterator
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from statistics import median
 from typing import Annotated
 
 import typer
 
 from allocator.tables._printing import print_rows
-from gateway import process
+from gateway import _compiled, process
 from loadtests import storm
-from loadtests.bench import _journal, _weak, cluster, measures, servers
+from loadtests.bench import _journal, _rates, _weak, cluster, measures, servers
 from loadtests.bench.servers import UNLIMITED, Running, Server
 
-MANY = 5000
-FLOODERS = 200
+MANY = _rates.MANY
+FLOODERS = _rates.FLOODERS
 Proxy = Callable[[bool], Running]  # given whether it is to forward everything
 
 
@@ -37,11 +34,11 @@ class Part(StrEnum):
 
 
 def _proxies(dsp: Server, redis: Server, certificates: Path) -> dict[str, Proxy]:
-    def nginx(forward: bool, tls: Path | None = None) -> Running:
-        return servers.nginx(dsp, {"": UNLIMITED if forward else storm.AVAILABLE}, tls)
+    def nginx(forward: bool, tls: Path | None = None, log: bool = False) -> Running:
+        return servers.nginx(dsp, {"": UNLIMITED if forward else storm.AVAILABLE}, tls, log=log)
 
-    def fairgate(forward: bool, engine: str = "auto", more: str = "") -> Running:
-        return servers.fairgate(dsp, UNLIMITED if forward else 300, engine=engine, more=more)
+    def fairgate(forward: bool, engine: str = "auto", more: str = "", build: str = "") -> Running:
+        return servers.fairgate(dsp, UNLIMITED if forward else 300, engine=engine, more=more, build=build)
 
     def many(forward: bool) -> Running:
         total, more = (UNLIMITED, "") if forward else (6000, "traffic.borrowing = false")
@@ -56,39 +53,19 @@ def _proxies(dsp: Server, redis: Server, certificates: Path) -> dict[str, Proxy]
 identity = {{ source = "certificate", clients = {{ bench = ["B"] }} }}"""
     return {
         "nginx": nginx,
+        "nginx, log": partial(nginx, log=True),
         "HAProxy": lambda forward: servers.haproxy(dsp, UNLIMITED if forward else storm.AVAILABLE),
         "Fairgate": fairgate,
-        "Fairgate, traced": fairgate,
+        "Fairgate, repeating": fairgate,
+        "Fairgate, pure Python": partial(fairgate, build=_compiled.PYTHON),
         "Fairgate, closing": fairgate,
         "Fairgate, aiohttp": partial(fairgate, engine="aiohttp"),
         "Fairgate, 5,000 users": many,
         "Fairgate, Redis": clustered,
         "nginx, mutual TLS": partial(nginx, tls=certificates),
+        "nginx, mutual TLS, log": partial(nginx, tls=certificates, log=True),
         "Fairgate, mutual TLS": partial(fairgate, more=tls),
     }
-
-
-def _rates(proxies: dict[str, Proxy], seconds: int, certificates: Path) -> Iterator[list[object]]:
-    """A proxy and its nginx take turns of a second, as a shared machine's speed changes by the minute."""
-    for name, forward in itertools.product(proxies, (True, False)):
-        senders = [servers.eui(i) for i in range(MANY if forward else FLOODERS)] if "users" in name else []
-        peer = "nginx, mutual TLS" if "TLS" in name else "nginx"
-        with contextlib.ExitStack() as stack:
-            loads = []
-            for each in dict.fromkeys((name, peer)):
-                proxy = stack.enter_context(proxies[each](forward))
-                tunnel = (
-                    stack.enter_context(servers.tls_tunnel(proxy, certificates)) if "TLS" in name else None
-                )
-                loads.append(partial(measures.saturate, proxy, 1, senders, tunnel, name.partition(", ")[2]))
-            _, *turns = ([load() for load in loads] for _ in range(1 + seconds))
-        rate = measures.Rate(*map(median, zip(*(turn[0] for turn in turns), strict=True)))
-        ratios = sorted(turn[0].per_second / turn[-1].per_second for turn in turns)
-        yield [
-            *(name, "forward" if forward else "refuse", round(rate.per_second)),
-            *(round(median(ratios), 2), f"{ratios[0]:.2f}-{ratios[-1]:.2f}"),
-            *(round(rate.cpu_microseconds), round(100 * rate.refused_share), round(rate.megabytes)),
-        ]
 
 
 def _delays(proxies: dict[str, Proxy], dsp: Server, seconds: int) -> Iterator[list[object]]:
@@ -128,19 +105,23 @@ def main(
     ] = None,
     seconds: Annotated[int, typer.Option(min=1, max=60, help="For each measurement.")] = 5,
     entries: Annotated[int, typer.Option(min=10_000, help="In the journal, for trace.")] = 10_000_000,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="PROXY", help='For rates, such as "Fairgate, Redis".')
+    ] = None,
 ) -> None:
     if missing := [name for name in ("nginx", "haproxy", "wrk", "taskset") if not shutil.which(name)]:
         sys.exit(f"error: {', '.join(missing)} not found. On Debian: apt-get install nginx-light haproxy wrk")
+    if reason := _compiled.fault():
+        print(f"Fairgate will run as pure Python: {reason}", file=sys.stderr)
     os.sched_setaffinity(0, {servers.LOAD_CORE})
     process.allow_open_files(8192)
     with tempfile.TemporaryDirectory() as folder, servers.dsp() as dsp, servers.redis() as redis:
         certificates = servers.write_certificates(Path(folder))
         proxies = _proxies(dsp, redis, certificates)
+        if unknown := set(only or ()) - set(proxies):
+            sys.exit(f"error: no proxy is called {min(unknown)!r}. Choose from: {'; '.join(proxies)}")
         tables = {
-            Part.RATES: (
-                ["proxy", "job", "a second", "of nginx", "range", "CPU us", "% refused", "MB"],
-                _rates(proxies, seconds, certificates),
-            ),
+            Part.RATES: (_rates.COLUMNS, _rates.costs(proxies, only or [], seconds, certificates)),
             Part.DELAYS: (
                 ["proxy", "added ms at 2,000/s", "priority p99 ms in a flood", "worst ms"],
                 _delays(proxies, dsp, seconds),

@@ -29,7 +29,6 @@ COST_COLUMNS: Final = ["load", "job", "CPU us, off", "CPU us, on", "% added", "r
 TRACE_COLUMNS: Final = ["journal", "MB", "trace", "found", "ms, from the file", "ms, from the gateway"]
 
 _TURN_SECONDS: Final = 2
-_WRITTEN_WITHIN_SECONDS: Final = 1.3
 _USERS: Final = 80
 _METERS: Final = 35_000_000
 _RUNS: Final = 5
@@ -48,8 +47,6 @@ class _Load(NamedTuple):
 _LOADS: Final = (
     _Load("usual", True),
     _Load("usual", False),
-    _Load("traced", True),
-    _Load("traced", False),
     _Load("5,000 users", True, users=5000, senders=5000),
     _Load("5,000 users", False, 6000, 5000, 200, "traffic.borrowing = false"),
     _Load("access log", True, when_on='journal.access_log = "access.jsonl"'),
@@ -60,9 +57,7 @@ _LOADS: Final = (
 def _cpu_microseconds(proxy: Server, load: _Load) -> float:
     """Of the whole process for each request, until the writer has caught up."""
     senders = [servers.eui(index) for index in range(load.senders)]
-    rate, ended = measures.saturate(proxy, _TURN_SECONDS, senders, habit=load.name), proxy.cpu_seconds()
-    time.sleep(_WRITTEN_WITHIN_SECONDS)
-    return rate.cpu_microseconds + (proxy.cpu_seconds() - ended) / (rate.per_second * _TURN_SECONDS) * 1e6
+    return measures.saturate(proxy, _TURN_SECONDS, senders, settle=True).cpu_microseconds
 
 
 def costs(dsp: Server, turns: int) -> Iterator[list[object]]:

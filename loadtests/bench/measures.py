@@ -6,6 +6,7 @@ import re
 import statistics
 import subprocess
 import tempfile
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from loadtests.bench.servers import Server
 from loadtests.driver import PATH, Flow, Sent, drive
 
 REQUEST_BYTES = 1800
+_WRITTEN_WITHIN_SECONDS = 1.3
 _SCRIPT = """
 local requests, turn, senders, habit = {}, 0, {%s}, "%s"
 local function hex(digits) return string.format("%%0" .. digits .. "x", math.random(0, 16 ^ digits - 1)) end
@@ -23,7 +25,9 @@ function init()
   for counter = 1, 5000 do
     local headers = {["Content-Type"] = "application/xml", ["X-User"] = "B"}
     if habit == "closing" then headers.Connection = "close" end
-    if habit == "traced" then headers.traceparent = "00-" .. long() .. long() .. "-" .. long() .. "-01" end
+    if habit ~= "repeating" then
+      headers.traceparent = "00-" .. long() .. long() .. "-" .. long() .. "-01"
+    end
     local body = ([==[%s]==]):gsub("SENDER", senders[counter %% #senders + 1])
     local meter = ("00-DB-12-" .. hex(2) .. "-" .. hex(2) .. "-" .. hex(2) .. "-" .. hex(2) .. "-A0"):upper()
     body = body:gsub(":[%%x-]+:1<", ":" .. meter .. ":" .. math.random(1, 999999999) .. "<")
@@ -50,11 +54,14 @@ def saturate(
     senders: Sequence[str] = (),
     through: Server | None = None,
     habit: str = "",
+    *,
+    settle: bool = False,
 ) -> Rate:
     """wrk with 64 connections. A comment stands in for the signature, to make the usual size.
 
-    Every request has its own meter and counter. With the habit `traced` it has a header of its own too, as
-    has its answer. With `closing` it has its own connection.
+    Every request has its own meter, counter and `traceparent`, which its answer echoes. With the habit
+    `repeating` there is no such header. With `closing` each has its own connection. With `settle`, processor
+    time is counted until the journal and the access log have been written.
     """
     body = samples.request("SENDER").decode()
     body += f"<!--{'x' * (REQUEST_BYTES - len(body) - 24)}-->"
@@ -65,6 +72,8 @@ def saturate(
         before, url = proxy.cpu_seconds(), f"http://{(through or proxy).address}{PATH}"
         command = ["wrk", "-t1", "-c64", f"-d{seconds}s", "-s", script.name, url]
         said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    if settle:
+        time.sleep(_WRITTEN_WITHIN_SECONDS)
     requests, refused, per_second = (
         sum(map(float, re.findall(pattern, said)))
         for pattern in (r"(\d+) requests in", r"3xx responses: (\d+)", r"Requests/sec: +(\S+)")

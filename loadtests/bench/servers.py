@@ -13,12 +13,14 @@ from typing import NamedTuple
 
 import trustme
 
+from gateway import _compiled
 from gateway.config.shipped import SHIPPED
 from gateway.runtime.addresses import Address
 from loadtests import samples, storm
 
 PROXY_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
 UNLIMITED = 10_000_000
+_LOGGED = "$msec $remote_addr $http_x_user $http_traceparent $status $request_time $upstream_response_time"
 
 
 class Server(NamedTuple):
@@ -88,7 +90,9 @@ def dsp() -> Running:
     return _nginx(LOAD_CORE, f"server {{ listen 127.0.0.1:PORT; {echo}; return 200 '{answer}'; }}")
 
 
-def nginx(to: Server, rates: dict[str, int], certificates: Path | None = None) -> Running:
+def nginx(
+    to: Server, rates: dict[str, int], certificates: Path | None = None, *, log: bool = False
+) -> Running:
     """`limit_req` for each value of X-User, or under "" for all together. Priority is let past."""
     zones = limits = listen = ""
     for index, (user, rate) in enumerate(rates.items()):
@@ -96,6 +100,9 @@ def nginx(to: Server, rates: dict[str, int], certificates: Path | None = None) -
         zones += f"map $http_x_user $k{index} {{ {keys} }}"
         zones += f"limit_req_zone $k{index} zone=z{index}:1m rate={rate}r/s;"
         limits += f"limit_req zone=z{index} burst={rate} nodelay;"
+    if log:  # as near to the journal as nginx comes, and likewise written in batches
+        zones += f"log_format fate '{_LOGGED}'; "
+        limits += "access_log FOLDER/access.log fate buffer=64k flush=1s;"
     if certificates:
         own = certificates / "own.pem"
         listen = f"ssl; ssl_certificate {own}; ssl_certificate_key {own}; ssl_verify_client on;"
@@ -154,13 +161,15 @@ def redis() -> Running:
     return _started(LOAD_CORE, [*command, "--save", ""], {})
 
 
-def fairgate(to: Server, total: int, *, engine: str = "auto", users: int = 0, more: str = "") -> Running:
-    """As shipped: metrics, history and the journal are on. `users` replaces the example with equal users."""
+def fairgate(
+    to: Server, total: int, *, engine: str = "auto", users: int = 0, more: str = "", build: str = ""
+) -> Running:
+    """As shipped: metrics, history, turns and the journal are on. `users` replaces the example's users."""
     config = f"""listen = {{ traffic = "127.0.0.1:PORT", operator = "127.0.0.1:0", engine = "{engine}" }}
 upstream.url = "http://{to.address}"
 capacity.total = {total}
 {more}"""
-    return _serving(config, users)
+    return _serving(config, users, build)
 
 
 def _operator_port(users: int, more: str) -> Running:
@@ -173,7 +182,9 @@ def _equal_users(count: int) -> str:
     return "user,party_id,role,eui64,meters\n" + "".join(rows)
 
 
-def _serving(config: str, users: int) -> Running:
+def _serving(config: str, users: int, build: str = "") -> Running:
     portfolio = _equal_users(users) if users else (SHIPPED / "portfolio.csv").read_text()
     command = [sys.executable, "-P", "-m", "fairgate", "serve", "gateway.toml"]
+    if build:
+        command = ["env", f"{_compiled.SETTING}={build}", *command]
     return _started(PROXY_CORE, command, {"gateway.toml": config, "portfolio.csv": portfolio})

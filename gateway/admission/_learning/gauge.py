@@ -37,7 +37,7 @@ class Gauge:
         self._most_capacity = self.capacity
 
     def forget_capacity(self) -> None:
-        self._counted = self._most_capacity = 0
+        self._counted = self._most_capacity = 0.0
 
     def note_shedding(self) -> None:
         """The DSP sheds at the present delay, so the queue must be kept well short of it."""

@@ -49,9 +49,16 @@ def test_the_storm_gives_its_figures():
     assert arrivals.busiest_second(arrivals.passed(case, outcomes)) <= 300
 
 
-class Thorough(Admission):
-    def still_refused(self, user, now):
-        return 0
+class Thorough:
+    """It lets no refusal stand."""
+
+    def __init__(self, limits):
+        self.admission = Admission(limits)
+        self.priority, self.exempt = self.admission.priority, self.admission.exempt
+
+    def ordinary(self, user, now):
+        self.admission._accounts[user].refused_until = float("-inf")
+        return self.admission.ordinary(user, now)
 
 
 @settings(max_examples=30)

@@ -6,7 +6,6 @@ import re
 
 from aiohttp import web
 
-from gateway.proxy.gate import Gate
 from tests.support.gateway import Clock, eventually, running, write_config
 from tests.support.journal import STRANGER, attempts, body, message, request_id, traced, whole
 from tests.support.programs import free_port
@@ -56,16 +55,11 @@ async def test_a_forwarded_request_is_kept_with_all_that_is_known_of_it(start, d
     }
 
 
-async def test_each_refusal_of_a_flood_is_kept_and_explained(start, engine, monkeypatch):
-    short_cuts, refuse_again = [], Gate.refuse_again
-    monkeypatch.setattr(
-        Gate, "refuse_again", lambda *given: short_cuts.append(r := refuse_again(*given)) or r
-    )
+async def test_each_refusal_of_a_flood_is_kept_and_explained(start):
     wall = Clock(1_800_000_000.5)
     gateway = await start(wall, traffic=NO_BORROWING)
     await whole(gateway, [body("A", 1)])
     assert await whole(gateway, [body("B", n) for n in range(20)]) == [200] * 4 + [503] * 16
-    assert sum(map(bool, short_cuts)) == (15 if engine == "httptools" else 0)
     wall.now += 5
     await eventually(lambda: gateway.service.gate.tally.last_counts)
 
