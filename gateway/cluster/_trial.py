@@ -22,14 +22,9 @@ _COMMANDS: Final = (
     "XRANGE seconds (0 + COUNT 1",
     "LRANGE admission:everyone 0 0",
     "LTRIM admission:everyone 0 -1",
+    "RPUSH admission:everyone none",
 )
-_KEYS: Final = (
-    "orders",
-    "nodes",
-    "seconds",
-    "admission",
-    *(f"admission:{k}" for k in ("everyone", "active", "of:A")),
-)
+_KEYS: Final = ("orders", "nodes", "seconds", "admission", "admission:users", "admission:everyone")
 
 
 async def try_redis(settings: ClusterSettings) -> None:

@@ -5,7 +5,6 @@ an offset. The script takes the later of that and the last time that it saw, and
 its offset to match. All then keep within a round trip of each other, whatever any wall clock does.
 """
 
-import json
 import logging
 import time
 from collections.abc import Sequence
@@ -13,20 +12,13 @@ from typing import NamedTuple
 
 from redis.asyncio import Redis
 
-from gateway.admission import Decision, Limits, memory, terms
-from gateway.admission.spare import SLOTS_PER_SECOND
+from gateway.admission import Decision, Limits, terms
+from gateway.cluster._wire import Ask as Ask
+from gateway.cluster._wire import Load, pack_batch, unpack_reply
 from gateway.cluster.connection import script
 from gateway.runtime.logs import log
 
 _LEAST_STEP_SECONDS = 0.5
-
-
-class Ask(NamedTuple):
-    user: str
-    allocation: int
-    waiting: int
-    settled: int = 0  # decided by the node itself
-    taken: int = 0  # of those, passed
 
 
 class Grant(NamedTuple):
@@ -36,12 +28,36 @@ class Grant(NamedTuple):
     hold_seconds: float = 0.0
     credit: float = 0.0
     refill: float = 0.0
+    # The user's last second in the whole cluster, with this batch.
+    asked: float = 0.0
+    delivered: float = 0.0
+    surely_delivered: float = 0.0  # without any that may be older than they were reported to be
+    own: float = 0.0  # passed as `allocation`
+
+
+def _passes(
+    limits: Limits, allocation: int, granted: float, as_own: float, had: float, crowded: str
+) -> list[Decision]:
+    return [
+        Decision(
+            terms.ALLOCATION if index < as_own else terms.BORROWED,
+            allocation,
+            max(0, allocation - count),
+            limits.user_warning(count, allocation) or crowded,
+        )
+        for index, count in enumerate(range(int(had) + 1, int(had + granted) + 1))
+    ]
+
+
+def _source() -> str:
+    return "\n".join(map(script, ("ledger", "upgrade", "admit")))
 
 
 class Authority:
     def __init__(self, redis: Redis, prefix: str) -> None:
-        self._admit, self._key = redis.register_script(script("admit")), prefix + "admission"
+        self._admit, self._key = redis.register_script(_source()), prefix + "admission"
         self.calls = 0
+        self._load = Load()  # at the last call
         self._resumed = False
         self._redis = redis
         self._offset: float | None = None
@@ -66,39 +82,22 @@ class Authority:
         sent, on_own_clock = time.monotonic(), now is None
         if now is None and self._offset is not None:
             now = sent + self._offset
-        batch = {
-            "total": limits.total,
-            "available": limits.available,
-            "borrowing": limits.borrowing,
-            "recovering": limits.recovering,
-            "resumed": self._resumed,
-            "priority": priority,
-            "users": asks,
-            "waited": waited,
-            "window": memory.WINDOW_SECONDS,
-            "headroom": (memory.HEADROOM_REQUESTS, memory.HEADROOM, memory.MOST_HEADROOM),
-            "shared_out": memory.SHARED_OUT,
-            "kept_when_full": memory.KEPT_WHEN_FULL_SECONDS,
-            "reshare": 1 / SLOTS_PER_SECOND,
-        } | ({} if now is None else {"now": now})
+        batch = pack_batch(limits, asks, priority, waited, now, own_clock=on_own_clock, resumed=self._resumed)
         self.calls += 1
-        reply = json.loads(await self._admit([self._key], [json.dumps(batch)], self._redis))
-        self._resumed = True
+        now, redis_ahead, load, answers = unpack_reply(await self._admit([self._key], batch, self._redis))
+        self._resumed, self._load = True, load
         if on_own_clock:
-            self._keep_time(sent, float(reply["now"]), reply["redis_ahead"])
-        crowded = limits.capacity_warning(reply["asked"], reply["priority"])
+            self._keep_time(sent, now, redis_ahead)
+        crowded = limits.capacity_warning(load.asked, load.priority)
         grants = []
-        for ask, (granted, own, had, *outlook) in zip(asks, reply["answers"], strict=True):
-            passed = [
-                Decision(
-                    terms.ALLOCATION if index < own else terms.BORROWED,
-                    ask.allocation,
-                    max(0, ask.allocation - had - index - 1),
-                    limits.user_warning(had + index + 1, ask.allocation) or crowded,
+        for ask, answer in zip(asks, answers, strict=True):
+            granted, as_own, had, own, asked, delivered, rate, hold_seconds, credit, refill = answer
+            passed = _passes(limits, ask.allocation, granted, as_own, had, crowded) if granted else []
+            grants.append(
+                Grant(
+                    passed, rate, hold_seconds, credit, refill, asked, delivered, had + granted, own + as_own
                 )
-                for index in range(granted)
-            ]
-            grants.append(Grant(passed, *outlook))
+            )
         return grants, crowded
 
     def _keep_time(self, sent: float, now: float, redis_ahead: float) -> None:

@@ -167,7 +167,7 @@ async def attach(service: _Host) -> AsyncIterator[Node | None]:
         yield None
         return
     node = Node(service)
-    service.gate.admitter = node.admitter
+    service.gate.admitter = node.admitter._local
     service.listeners.append(node.gossip.take)
     service.registry.register(node)
     await node.talk()

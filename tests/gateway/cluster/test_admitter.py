@@ -10,88 +10,22 @@ from bisect import bisect_left, bisect_right
 
 import pytest
 from hypothesis import given, settings
-from redis.asyncio import Redis
 
-from gateway.admission import Decision, Limits
+from gateway.admission import Limits
 from gateway.cluster import admitter
-from gateway.cluster.admitter import SharedAdmission, seconds_between_calls
-from gateway.cluster.authority import Authority
+from gateway.cluster.admitter import seconds_between_calls
 from loadtests import storm
 from tests.support import arrivals
-from tests.support.gateway import Clock, eventually
+from tests.support.cluster import EVEN, STEP, UNEVEN, cluster_of, decided, refused
+from tests.support.gateway import eventually
 
 pytestmark = pytest.mark.usefixtures("patient")
-
-STEP = 0.005
-UNEVEN, EVEN = (0, 0, 0, 1, 2), (0, 1, 2)
-
-
-class OnTheClock(Authority):
-    def __init__(self, client, clock):
-        super().__init__(client, "{test}:")
-        self.clock, self.put = clock, 0
-
-    async def decide(self, limits, asks, priority, waited):
-        self.put += sum(ask.waiting for ask in asks)
-        return await super().decide(limits, asks, priority, self.clock.now + 100, waited)
-
-
-class Cluster:
-    def __init__(self, client, limits):
-        self.client, self.clock = client, Clock(0.0)
-        self.authority = OnTheClock(client, self.clock)
-        self.nodes = [SharedAdmission(self.authority, limits, 3, self.clock) for _ in range(3)]
-        self.decisions, self.turns, self.anyone = [], {}, next(iter(limits.allocations))
-
-    def arrive(self, at, user, spread):
-        self.clock.now = at
-        node = self.nodes[next(self.turns.setdefault((user, spread), itertools.cycle(spread)))]
-        self.decisions.append(node.ordinary(user, at) if user else node.priority(self.anyone, at))
-
-    async def play(self, case, start, end, spread=UNEVEN, calling=True):
-        due = [each for each in reversed(case.arrivals) if start <= each[0] < end]
-        for step in range(round(start / STEP), round(end / STEP)):
-            now = min(end, (step + 1) * STEP)
-            while due and due[-1][0] <= now:
-                self.arrive(*due.pop(), spread)
-            self.clock.now = now
-            for node in self.nodes if calling else ():
-                if node._woken.is_set():
-                    await node.call()
-
-    def outcomes(self):
-        return [(each if isinstance(each, Decision) else each.result()).outcome for each in self.decisions]
-
-
-@contextlib.asynccontextmanager
-async def cluster_of(server, limits):
-    async with Redis.from_url(server.url) as client:
-        await client.flushall()
-        cluster = Cluster(client, limits)
-        for node in cluster.nodes:
-            await node.call()
-        yield cluster
-
-
-def decided(server, case, spread=UNEVEN):
-    async def decide():
-        async with cluster_of(server, case.limits) as cluster:
-            await cluster.play(case, 0, case.seconds, spread)
-            return cluster.outcomes(), cluster.authority
-
-    return asyncio.run(decide())
-
-
-def refused(case, outcomes):
-    return {
-        user for (_, user), outcome in zip(case.arrivals, outcomes, strict=True) if outcome == "throttled"
-    }
 
 
 @pytest.mark.parametrize("spread", [EVEN, UNEVEN, (0,)])
 def test_the_storm_however_it_is_spread(redis, spread):
     case = arrivals.the_storm(7)
-    outcomes, _ = decided(redis, case, spread)
+    outcomes = decided(redis, case, spread).outcomes()
     assert refused(case, outcomes) == {"B", "D"}
     arrivals.check_dsp_protected(case, outcomes)
     arrivals.check_nothing_wasted(case, outcomes)
@@ -102,9 +36,9 @@ def test_what_is_put_to_redis_follows_capacity_and_not_the_flood(redis):
     put = []
     for rate in (3000, 30_000):
         case = arrivals.Case(arrivals.EXAMPLE, [(i / rate, "B") for i in range(4 * rate)], 4, {"B": rate})
-        outcomes, authority = decided(redis, case)
-        assert outcomes[2 * rate :].count("throttled") <= 2 * (rate - 0.95 * storm.AVAILABLE)
-        put.append(authority.put)
+        cluster = decided(redis, case)
+        assert cluster.outcomes()[2 * rate :].count("throttled") <= 2 * (rate - 0.95 * storm.AVAILABLE)
+        put.append(cluster.authority.put)
     assert put[1] < min(2 * put[0], 0.1 * len(case.arrivals))
 
 
@@ -112,7 +46,7 @@ def test_nobody_inside_an_allocation_is_refused_whatever_the_others_send(redis):
     @settings(max_examples=8)
     @given(arrivals.any_traffic())
     def hold(case):
-        outcomes, _ = decided(redis, case)
+        outcomes = decided(redis, case).outcomes()
         passed = {
             user: arrivals.passed(case, outcomes, {user}.__contains__) for user in case.limits.allocations
         }
@@ -128,7 +62,7 @@ def test_an_allocation_of_one_is_kept_whichever_node_it_reaches_and_spent_once(r
     rng, limits = random.Random(1), Limits(10, 9, {"A": 8, "E": 1}, borrowing=False)
     firsts = list(itertools.accumulate(1 + rng.random() / 1000 for _ in range(20)))
     case = arrivals.Case(limits, [(at + late, "E") for at in firsts for late in (0, 0.3, 0.6, 0.9)], 22)
-    assert decided(redis, case, EVEN)[0] == ["allocation", "throttled", "throttled", "throttled"] * 20
+    assert decided(redis, case, EVEN).outcomes() == ["allocation", "throttled", "throttled", "throttled"] * 20
 
 
 @contextlib.asynccontextmanager

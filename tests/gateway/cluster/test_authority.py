@@ -5,7 +5,7 @@ import asyncio
 from hypothesis import given, settings
 from redis.asyncio import Redis
 
-from gateway.admission import Admission
+from gateway.admission import Admission, Limits
 from gateway.cluster.authority import Ask, Authority
 from tests.support import arrivals
 
@@ -56,3 +56,15 @@ def test_the_promises_under_overload(redis):
         check_agrees_with_memory(case, outcomes)
 
     hold()
+
+
+async def test_one_batch_may_name_thousands_of_users_who_are_forgotten_once_idle(redis):
+    asks = [Ask(f"é\0{number}", 1 + number % 3, 3) for number in range(9000)]
+    limits = Limits(18_000, 18_000, {ask.user: ask.allocation for ask in asks}, borrowing=False)
+    async with Redis.from_url(redis.url) as client:
+        authority = Authority(client, "{test}:")
+        for now, expected in ((100, [1, 2, 3]), (100.5, [0, 0, 0])):
+            grants, _ = await authority.decide(limits, asks, 0, now)
+            assert [len(grant.passed) for grant in grants] == expected * 3000
+        await authority.decide(limits, [], 0, 104)
+        assert await client.keys() == [b"{test}:admission"]
