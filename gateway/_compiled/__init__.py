@@ -29,12 +29,13 @@ STAMP: Final = f"sources{_SUFFIX}.sha256"
 TYPED: Final = tuple(
     f"gateway.{package}.{module}"
     for package, modules in {
-        "admission": "_ticket backlog memory spare",
+        "admission": "_ticket _times backlog memory spare terms",
         "admission._learning": "gauge latency pace window",
-        "admission._turns": "line shares turns",
+        "admission._turns": "bucket large lending line shares turns",
         "duis": "header",
-        "engines": "_client _link _usual httptools_pool outbox",
-        "proxy": "_dispatch _health _recorded _sink _waiting exchange gate holds identity recovery tally",
+        "engines": "_client _link _usual httptools_pool outbox wire",
+        "proxy": "_dispatch _health _recorded _reply _sink _waiting "
+        "exchange gate headers holds identity recovery tally",
     }.items()
     for module in modules.split()
 )

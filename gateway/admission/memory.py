@@ -17,9 +17,9 @@ decision. Memory therefore follows capacity, not the flood. A refusal also works
 stand, so that most of a flood is only counted.
 """
 
-from collections import deque
 from typing import Final
 
+from gateway.admission._times import Times
 from gateway.admission.backlog import Backlog
 from gateway.admission.spare import SLOTS_PER_SECOND, Demand
 from gateway.admission.terms import (
@@ -45,6 +45,7 @@ KEPT_WHEN_FULL_SECONDS: Final = 0.1
 
 _ROUNDING_SECONDS: Final = 1e-7
 _NEVER: Final = float("-inf")
+_NO_LIMIT: Final = 1 << 60
 _new: Final = tuple.__new__  # a third of the cost of calling a named tuple's class
 
 
@@ -63,25 +64,25 @@ class _Account:
 
     def __init__(self, allocation: int) -> None:
         self.allocation = allocation
-        self.passed: deque[float] = deque(maxlen=allocation)
-        self.own: deque[float] = deque(maxlen=allocation)  # those passed as `allocation`
+        self.passed = Times(allocation)
+        self.own = Times(allocation)  # those passed as `allocation`
         self.tokens = self.rate = 0.0
         self.filled_at = self.refused_at = self.refused_until = _NEVER
         self.backlog = Backlog()
 
     def resize(self, allocation: int) -> None:
         self.allocation = allocation
-        self.passed = deque(self.passed, allocation)
-        self.own = deque(self.own, allocation)
+        self.passed.keep_at_most(allocation)
+        self.own.keep_at_most(allocation)
 
 
 class Admission:
     def __init__(self, limits: Limits) -> None:
         self._accounts: dict[str, _Account] = {}
         self._demand = Demand()
-        self._asked: deque[float] = deque()
-        self._passed: deque[float] = deque()
-        self._priority: deque[float] = deque()
+        self._asked = Times(0)
+        self._passed = Times(_NO_LIMIT)
+        self._priority = Times(0)
         self._slot = 0
         self._level = 0.0
         self.configure(limits)
@@ -96,8 +97,8 @@ class Admission:
             account.refused_until = _NEVER
         self._accounts = accounts
         self._demand.configure(limits.allocations)
-        self._asked = deque(self._asked, limits.available + 1)
-        self._priority = deque(self._priority, limits.total)
+        self._asked.keep_at_most(limits.available + 1)
+        self._priority.keep_at_most(limits.total)
         self._reshare_at = _NEVER
 
     def still_refused(self, user: str, now: float) -> int:
@@ -105,7 +106,7 @@ class Admission:
         if now >= account.refused_until or now >= self._reshare_at:
             return 0
         self._demand.open_slot[user] += 1
-        self._asked.append(now)
+        self._asked.add(now)
         account.refused_at = now
         return account.backlog.book(now, account.rate, self.limits.max_retry_after_seconds)
 
@@ -113,13 +114,13 @@ class Admission:
         limits, account = self.limits, self._accounts[user]
         allocation, passed = account.allocation, account.passed
         if now < account.refused_until and (retry_after := self.still_refused(user, now)):
-            return Decision(THROTTLED, allocation, 0, "", retry_after)
+            return _new(Decision, (THROTTLED, allocation, 0, "", retry_after))
         since = now - WINDOW_SECONDS
         self._forget(since, passed)
         if now >= self._reshare_at:
             self._reshare(now)
         self._demand.open_slot[user] += 1
-        self._asked.append(now)
+        self._asked.add(now)
 
         if account.refused_at > account.filled_at:  # what those standing refusals did to the bucket
             deepest = 1 + account.rate * (KEPT_WHEN_FULL_SECONDS if limits.borrowing else 1)
@@ -133,22 +134,22 @@ class Admission:
             tokens = rate + 1
         account.filled_at, account.rate = now, rate
 
-        priority = len(self._priority)
+        priority = self._priority.count
         left = limits.total - priority
-        guaranteed = len(passed) < allocation
-        if guaranteed and (not limits.recovering or len(self._passed) < left):
+        guaranteed = passed.count < allocation
+        if guaranteed and (not limits.recovering or self._passed.count < left):
             passes = True
             if tokens > 1 - allocation:
                 tokens -= 1
         elif not limits.borrowing:
             passes = False
-        elif len(self._asked) <= limits.available and len(self._asked) <= left:
+        elif self._asked.count <= limits.available and self._asked.count <= left:
             passes = True
             if tokens >= 1:
                 tokens -= 1
         elif tokens < 1:
             passes = False
-        elif passes := len(self._passed) < self._room(modest=self._demand.of(user) < rate):
+        elif passes := self._passed.count < self._room(modest=self._demand.of(user) < rate):
             tokens -= 1
         else:
             tokens = min(tokens, 1 + rate * KEPT_WHEN_FULL_SECONDS)
@@ -158,19 +159,19 @@ class Admission:
             if not guaranteed:
                 account.refused_until = self._soonest_change(account, now)
             retry_after = account.backlog.book(now, rate, limits.max_retry_after_seconds)
-            return Decision(THROTTLED, allocation, 0, "", retry_after)
-        passed.append(now)
-        self._passed.append(now)
-        had = len(passed) if guaranteed else allocation + 1
-        warning = limits.user_warning(had, allocation) or limits.capacity_warning(len(self._asked), priority)
+            return _new(Decision, (THROTTLED, allocation, 0, "", retry_after))
+        passed.add(now)
+        self._passed.add(now)
+        had = passed.count if guaranteed else allocation + 1
+        warning = limits.user_warning(had, allocation) or limits.capacity_warning(self._asked.count, priority)
         own = account.own
-        if len(own) < allocation or own[0] <= since:
-            own.append(now)
-            return _new(Decision, (ALLOCATION, allocation, allocation - len(passed), warning, 0))
-        return Decision(BORROWED, allocation, 0, warning)
+        if own.count < allocation or own.oldest <= since:
+            own.add(now)
+            return _new(Decision, (ALLOCATION, allocation, allocation - passed.count, warning, 0))
+        return _new(Decision, (BORROWED, allocation, 0, warning, 0))
 
     def priority(self, user: str, now: float) -> Decision:
-        self._priority.append(now)
+        self._priority.add(now)
         return self._standing(PRIORITY, user, now)
 
     def exempt(self, user: str, now: float) -> Decision:
@@ -181,41 +182,37 @@ class Admission:
         if account := self._accounts.get(user):
             self._forget(now - WINDOW_SECONDS, account.passed)
             for times in (account.passed, self._asked, self._passed):
-                times.extend([now] * count)
+                for _ in range(count):
+                    times.add(now)
 
     def _standing(self, outcome: str, user: str, now: float) -> Decision:
         account = self._accounts[user]
         self._forget(now - WINDOW_SECONDS, account.passed)
-        remaining = account.allocation - len(account.passed)
-        warning = self.limits.capacity_warning(len(self._asked), len(self._priority))
-        return Decision(outcome, account.allocation, remaining, warning)
+        remaining = account.allocation - account.passed.count
+        warning = self.limits.capacity_warning(self._asked.count, self._priority.count)
+        return _new(Decision, (outcome, account.allocation, remaining, warning, 0))
 
     def _soonest_change(self, account: _Account, now: float) -> float:
         """Before then, no rule can pass a request of this user's."""
-        guarantee_returns = account.passed[0] + WINDOW_SECONDS
+        guarantee_returns = account.passed.oldest + WINDOW_SECONDS
         if not self.limits.borrowing:
             return guarantee_returns - _ROUNDING_SECONDS
         asked, priority = self._asked, self._priority
-        priority_eases = priority[0] + WINDOW_SECONDS if priority else self._reshare_at
-        overload_ends = asked[0] + WINDOW_SECONDS
-        if len(asked) <= self.limits.available:
+        priority_eases = priority.oldest + WINDOW_SECONDS if priority.count else self._reshare_at
+        overload_ends = asked.oldest + WINDOW_SECONDS
+        if asked.count <= self.limits.available:
             overload_ends = min(overload_ends, priority_eases)
         if account.tokens < 1:
             may_borrow = now + (1 - account.tokens) / account.rate
         else:
-            may_borrow = min(self._passed[0] + WINDOW_SECONDS, priority_eases)
+            may_borrow = min(self._passed.oldest + WINDOW_SECONDS, priority_eases)
         return min(guarantee_returns, overload_ends, may_borrow, self._reshare_at) - _ROUNDING_SECONDS
 
-    def _forget(self, since: float, of_user: deque[float]) -> None:
-        asked, passed, priority = self._asked, self._passed, self._priority
-        while of_user and of_user[0] <= since:  # written out, as a loop over the four costs twice as much
-            of_user.popleft()
-        while asked and asked[0] <= since:
-            asked.popleft()
-        while passed and passed[0] <= since:
-            passed.popleft()
-        while priority and priority[0] <= since:
-            priority.popleft()
+    def _forget(self, since: float, of_user: Times) -> None:
+        of_user.forget(since)
+        self._asked.forget(since)
+        self._passed.forget(since)
+        self._priority.forget(since)
 
     def _room(self, *, modest: bool = False) -> int:
         """How many ordinary requests a second may hold before borrowing stops.
@@ -223,7 +220,7 @@ class Admission:
         A modest borrower, who asks for less than its share, has half the headroom too. It sends too
         seldom to win the last places from a flooder.
         """
-        left = self.limits.total - len(self._priority)
+        left = self.limits.total - self._priority.count
         headroom = int(min(HEADROOM_REQUESTS + left * HEADROOM, left * MOST_HEADROOM))
         return min(self.limits.available, left - headroom) + ((headroom + 1) // 2 if modest else 0)
 

@@ -37,7 +37,7 @@ class Recorded:
             )
 
     def _allocation(self) -> int:
-        return self._gate.limits.allocations.get(self._user, -1)
+        return self._gate._allocations.get(self._user, -1)
 
     def _record_no_answer(self) -> None:
         if self._sent_at:
@@ -85,18 +85,20 @@ class Recorded:
             (
                 gate.wall_clock() - (now - arrived),
                 (sent_at or now) - arrived,
-                now - sent_at if sent_at else -1,
+                now - sent_at if sent_at else -1.0,
                 self._request_id(),
                 journal.tags(self._headers),
-                route._name if route and self._user else "",
-                route._kind if route else _sink.NO_KIND,
-                outcome,
-                reason,
-                status,
-                allocation,
-                retry_after,
-                peer.address,
-                peer.names,
-                detail and _sink.clipped(detail),
+                _sink.fate(
+                    route._name if route and self._user else "",
+                    route._kind if route else _sink.NO_KIND,
+                    outcome,
+                    reason,
+                    status,
+                    allocation,
+                    retry_after,
+                    peer.address,
+                    peer.names[-1] if peer.names else "",
+                    detail,
+                ),
             ),
         )

@@ -5,8 +5,8 @@ collector has nothing to walk, and the journal's thread can work on a whole colu
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Final, NamedTuple
 
 from gateway.proxy.replies import Headers
@@ -21,13 +21,8 @@ CLIENT_GONE: Final = "client-gone"
 INCOMPLETE: Final = "incomplete"
 STOPPED: Final = "gateway-stopped"
 
-# An entry's values in order. Times are in seconds, and a number that does not apply is -1.
-#   its own:          arrival, wait, the DSP's time, RequestID, `Sink.tags`
-#   shared with many: user, `kind`, outcome, reason, status, allocation, Retry-After, address,
-#                     the certificate's names, detail
-Fields = tuple[
-    float, float, float, bytes, bytes, str, str, str, str, int, int, int, str, tuple[str, ...], str
-]
+# An entry: its arrival, wait and time at the DSP, in seconds or -1; its RequestID; `Sink.tags`; and `fate`.
+Fields = tuple[float, float, float, bytes, bytes, bytes]
 # Each goes before a header's value in the tags. HTTP allows no carriage return inside a value.
 CLIENT: Final = b"\rc"
 TRACEPARENT: Final = b"\rt"
@@ -38,6 +33,7 @@ NO_KIND: Final = "\t-1\t"
 _LONGEST_TEXT: Final = 200
 _REFUSERS_APART: Final = 64  # senders that are no user's, so anyone can invent them
 _FLOODS_IN_FULL: Final = 2
+FATES_REMEMBERED: Final = 16_384
 _LEAST_SHARE: Final = 100
 _EUI64: Final = rb"[0-9A-Fa-f]{2}(?:-[0-9A-Fa-f]{2}){7}"
 _ANY_REQUEST_ID: Final = re.compile(rb"RequestID>\s*(%b:%b:[0-9]{1,20})\s*<" % (_EUI64, _EUI64))
@@ -54,6 +50,24 @@ def clipped(text: str) -> str:
 
 def kind(srv: str, command_variant: int, lane: str) -> str:
     return f"{srv}\t{command_variant}\t{lane}"
+
+
+@lru_cache(maxsize=FATES_REMEMBERED)
+def fate(
+    user: str,
+    kind: str,
+    outcome: str,
+    reason: str,
+    status: int,
+    allocation: int,
+    retry_after: int,
+    address: str,
+    certificate: str,
+    detail: str,
+) -> bytes:
+    """What an entry shares with many others, as it is stored. A number that does not apply is -1."""
+    fields = (user, kind, outcome, reason, str(status), str(allocation), str(retry_after), address)
+    return "\t".join((*fields, clipped(certificate), clipped(detail))).encode()
 
 
 def likely_request_id(start_of_body: bytes) -> bytes:
@@ -73,6 +87,15 @@ class Gap(NamedTuple):
     cause: str  # "thinned" or "lost"
 
 
+class _Refuser:
+    """One user's or sender's refusals of one kind."""
+
+    def __init__(self) -> None:
+        self.kept = 0  # in this second
+        self.thinned = 0  # since they were last taken
+        self.thinned_since = 0.0
+
+
 class Sink:
     """Each pair is indexed by whether its entries are kept first, as failures and priority requests are."""
 
@@ -81,9 +104,7 @@ class Sink:
         self._most = self._quota = refusals_per_second
         self._wall_clock = wall_clock
         self._least = max(1, refusals_per_second // _LEAST_SHARE)
-        self._kept: tuple[defaultdict[str, int], ...] = ()
-        self._thinned: tuple[dict[str, int], ...] = ({}, {})
-        self._thinned_since: dict[tuple[str, bool], float] = {}
+        self._refusers: tuple[dict[str, _Refuser], dict[str, _Refuser]] = ({}, {})
         self.next_second()
         self.name_clients_by(None)
 
@@ -91,7 +112,7 @@ class Sink:
         self._marks = TRACING | ({header.lower().encode(): CLIENT} if header else {})
 
     def add(self, kept_first: bool, fields: Fields) -> None:
-        self.entries[kept_first].extend(fields)
+        (self.entries[1] if kept_first else self.entries[0]).extend(fields)
 
     def tags(self, headers: Headers) -> bytes:
         """The few headers that are kept."""
@@ -104,18 +125,18 @@ class Sink:
 
     def keeps_refusal(self, user: str, kept_first: bool) -> bool:
         """Counts one, and says whether it is among the first of this second."""
-        kept = self._kept[kept_first]
-        if kept[user] < self._quota:
-            kept[user] += 1
+        refusers = self._refusers[1] if kept_first else self._refusers[0]
+        if (refuser := refusers.get(user)) is None:
+            refuser = refusers[user] = _Refuser()
+        if refuser.kept < self._quota:
+            refuser.kept += 1
             self._room -= 1
             if not self._room:  # many floods have begun at once, and cannot wait for the next second's quota
                 self._quota = self._least
             return True
-        thinned = self._thinned[kept_first]
-        if user in thinned:
-            thinned[user] += 1
-        else:
-            thinned[user], self._thinned_since[user, kept_first] = 1, self._wall_clock()
+        if not refuser.thinned:
+            refuser.thinned_since = self._wall_clock()
+        refuser.thinned += 1
         return False
 
     def keeps_rejection(self, sender: str, kept_first: bool) -> bool:
@@ -127,16 +148,25 @@ class Sink:
     def take(self) -> tuple[tuple[list[object], list[object]], list[Gap]]:
         """Everything since the last call."""
         entries, self.entries, now = self.entries, ([], []), self._wall_clock()
-        gaps = [
-            Gap(since, max(since, now), who, kept_first, self._thinned[kept_first][who], "thinned")
-            for (who, kept_first), since in self._thinned_since.items()
-        ]
-        self._thinned, self._thinned_since = ({}, {}), {}
+        gaps = []
+        for kept_first, refusers in zip((False, True), self._refusers, strict=True):
+            for who, refuser in refusers.items():
+                if refuser.thinned:
+                    since = refuser.thinned_since
+                    gaps.append(Gap(since, max(since, now), who, kept_first, refuser.thinned, "thinned"))
+                    refuser.thinned = 0
         return entries, gaps
 
     def next_second(self) -> None:
         """Many floods share the quota of a few, so as to cost no more."""
-        counts = sorted(count for kept in self._kept for count in kept.values())
+        counts = []
+        for refusers in self._refusers:
+            for who, refuser in list(refusers.items()):
+                counts.append(refuser.kept)
+                refuser.kept = 0
+                if not refuser.thinned:
+                    del refusers[who]
+        counts.sort()
         budget, quota = self._most * _FLOODS_IN_FULL, self._most
         for served, count in enumerate(counts):  # max-min: what the modest do not use goes to the rest
             share = budget // (len(counts) - served)
@@ -146,4 +176,4 @@ class Sink:
             budget -= count
         self._quota = max(quota, self._least)
         self._room = 2 * _FLOODS_IN_FULL * self._most
-        self._kept, self._strangers = (defaultdict(int), defaultdict(int)), set[str]()
+        self._strangers: set[str] = set()

@@ -383,7 +383,7 @@ class Exchange(Recorded):
             if self._client_left:
                 self._client_gone()
             return self._await_turn(decision, ticket, wait)
-        gate.tally.counts[self._user, self._srv, decision.outcome, would_refuse] += 1
+        gate.tally._count(self._user, self._srv, decision.outcome, would_refuse)
         return None
 
     async def _await_turn(self, decision: Decision, ticket: Ticket, wait: Wait) -> Verdict:
@@ -391,7 +391,7 @@ class Exchange(Recorded):
         gate = self._gate
         gate.tally._count_wait(ticket.kind, gate.clock() - ticket.asked_at)
         if ticket.state is SENT:
-            gate.tally.counts[self._user, self._srv, decision.outcome, self._would_refuse] += 1
+            gate.tally._count(self._user, self._srv, decision.outcome, self._would_refuse)
             return None
         if ticket.state is REFUSED:
             return self._throttle(terms.DSP_BUSY, ticket.retry_after)
@@ -403,9 +403,9 @@ class Exchange(Recorded):
     def _throttle(self, reason: str, retry_after: int = 1) -> Reply:
         gate = self._gate
         if self._user:
-            gate.tally.counts[self._user, self._srv, terms.THROTTLED, reason] += 1
+            gate.tally._count(self._user, self._srv, terms.THROTTLED, reason)
         self._record_refusal(terms.THROTTLED, reason, gate._refusal_status, retry_after)
-        allocation = gate.limits.allocations.get(self._user, 0)
+        allocation = gate._allocations.get(self._user, 0)
         return replies.throttled(reason, allocation, retry_after, gate._refusal_status)
 
     def _not_duis(self, cause: str) -> Reply:

@@ -3,7 +3,7 @@
 import logging
 import ssl
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from typing import Final, NamedTuple
 from urllib.parse import urlsplit
 
@@ -89,7 +89,8 @@ class Gate:
         """Put these limits, with any overrides and recovery already applied, in force."""
         self.limits, self.mode = limits, mode
         self.reason = terms.DSP_RECOVERING if limits.recovering else terms.ALLOCATION_EXCEEDED
-        self.shares: Mapping[str, float] = {u: n / limits.available for u, n in limits.allocations.items()}
+        self._allocations = dict(limits.allocations)
+        self.shares = {u: n / limits.available for u, n in limits.allocations.items()}
         self.admitter.configure(limits)
         self.turns.configure(self.config, limits, mode)
 
@@ -136,11 +137,9 @@ class Gate:
     def reject(self, rejection: Rejection, detail: str, address: str, *, probe: bool = False) -> Reply:
         """For what has no Exchange, or no RequestID. A balancer's `probe` is counted, and not recorded."""
         if (journal := self._journal) and not probe and journal.keeps_rejection("", False):
-            journal.add(
-                False,
-                (self.wall_clock(), -1, -1, b"", b"", "", _sink.NO_KIND, _sink.REJECTED, rejection.label,
-                 rejection.status, -1, -1, address, (), _sink.clipped(detail)),
-            )  # fmt: skip
+            outcome = (_sink.REJECTED, rejection.label, rejection.status)
+            fate = _sink.fate("", _sink.NO_KIND, *outcome, -1, -1, address, "", detail)
+            journal.add(False, (self.wall_clock(), -1.0, -1.0, b"", b"", fate))
         return self._rejected(rejection, detail, address, probe)
 
     def _rejected(

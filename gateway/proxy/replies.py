@@ -9,8 +9,8 @@ from http import HTTPStatus
 from typing import Final
 
 from gateway.admission import Decision, terms
-
-Headers = list[tuple[bytes, bytes]]
+from gateway.proxy._reply import Headers as Headers
+from gateway.proxy._reply import Reply as Reply
 
 _WHY_THROTTLED: Final = {
     terms.ALLOCATION_EXCEEDED: "You are over your allocation, and no spare capacity is left for you.",
@@ -22,16 +22,6 @@ _WHY_THROTTLED: Final = {
     terms.TOO_MANY_BYTES: "Too many large requests are being held.",
 }
 THROTTLE_REASONS: Final = tuple(_WHY_THROTTLED)
-
-
-class Reply:
-    """A whole response, with its Content-Length and without hop-by-hop headers. It may be shared."""
-
-    __slots__ = ("body", "headers", "phrase", "status", "wire")
-
-    def __init__(self, status: int, phrase: bytes, headers: Headers, body: bytes) -> None:
-        self.status, self.phrase, self.headers, self.body = status, phrase, headers, body
-        self.wire: bytes | None = None  # the whole of it as sent, once an engine has made that
 
 
 class Rejection(Enum):

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from gateway.admission.terms import OUTCOMES, THROTTLED
 from gateway.proxy._rejections import Rejected, largest
@@ -77,6 +78,10 @@ class Tally:
         self._rejected: dict[Rejected, int] = {}
         self._answers = self._errors = 0
         self._dsp_seconds = 0.0
+
+    def _count(self, user: str, srv: str, outcome: str, reason: str) -> None:
+        key: Any = (user, srv, outcome, reason)  # as a Key, compiled code would build it twice
+        self.counts[key] += 1
 
     def count_rejection(self, cause: str, sender: str, priority: bool = False) -> None:
         self.rejections[cause] += 1

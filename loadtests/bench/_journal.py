@@ -101,7 +101,7 @@ def _second(at: int, count: int, rng: random.Random) -> tuple[list[Batch], Summa
             )
         own = (at + index / count, rng.random() / 5000, dsp_time, request_id.encode(), b"")
         fate = (user, _sink.kind(srv, 1, lane), outcome, reason, status, 28, retry_after)
-        sink.add(is_priority, (*own, *fate, f"10.0.0.{number}", (), ""))
+        sink.add(is_priority, (*own, _sink.fate(*fate, f"10.0.0.{number}", "", "")))
         counts[user, srv, outcome, reason] += 1
         first = first or request_id
     parts = [Loose(bool(kept_first), values) for kept_first, values in enumerate(sink.entries)]

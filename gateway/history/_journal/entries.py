@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache, lru_cache
-from itertools import count, starmap
+from itertools import count
 from operator import itemgetter
 from typing import Any, Final, NamedTuple
 
@@ -28,9 +28,8 @@ MICROSECONDS: Final = 1_000_000
 # Packing this many holds the interpreter for about a millisecond at a time.
 BATCH_ENTRIES: Final = 1024
 
-_WIDTH, _OWN = 15, 5  # how many `_sink.Fields` there are, and how many of them come before the fate
+_WIDTH: Final = 6  # how many `_sink.Fields` there are
 _HEAD: Final = struct.Struct("<II")
-_FATES_REMEMBERED: Final = 16_384
 SENDER, METER = slice(0, 23), slice(24, 47)
 _EPOCH: Final = datetime.fromtimestamp(0, UTC)
 
@@ -119,7 +118,7 @@ def read_tags(tags: bytes) -> dict[bytes, str]:
     return {b"\r" + each[:1]: _sink.plain(each[1:].decode(errors="backslashreplace")) for each in values}
 
 
-@lru_cache(maxsize=_FATES_REMEMBERED)
+@lru_cache(maxsize=_sink.FATES_REMEMBERED)
 def _read_fate(line: bytes) -> Fate:
     user, srv, variant, lane, outcome, reason, status, allocation, retry_after, *rest = line.decode().split(
         "\t"
@@ -146,12 +145,9 @@ def _topics(who: str, outcome: str) -> Iterator[bytes]:
     return map(str.encode, (topic(who, outcome), topic(who, ""), topic("", outcome)))
 
 
-@lru_cache(maxsize=_FATES_REMEMBERED)
-def _written(*fate: Any) -> tuple[bytes, ...]:
-    """A fate's line, and then its topics."""
-    user, _, outcome, *_, names, detail = fate
-    line = "\t".join([*map(str, fate[:-2]), _sink.clipped(names[-1]) if names else "", detail])
-    return (line.encode(), *_topics(user, outcome))
+@lru_cache(maxsize=_sink.FATES_REMEMBERED)
+def _topics_of(fate: bytes) -> tuple[bytes, ...]:
+    return tuple(_topics(_read_fate(fate).user, _read_fate(fate).outcome))
 
 
 class Batch(NamedTuple):
@@ -198,21 +194,21 @@ class Loose(NamedTuple):
 
     def _packed(self) -> Batch:
         # Whole columns at a time: a loop over the entries would cost as much again as all of this.
-        size, columns = self.entries, [self.values[at::_WIDTH] for at in range(_WIDTH)]
-        arrivals, waits, dsp_times, ids, tags, users, _, outcomes, *_ = columns
-        numbered: defaultdict[tuple[Any, ...], int] = defaultdict(count().__next__)
-        fate_numbers = map(numbered.__getitem__, zip(*columns[_OWN:], strict=True))
-        numbers = struct.pack(_layout(size), *arrivals, *waits, *dsp_times, *fate_numbers)
-        fates, *of_fates = zip(*starmap(_written, numbered), strict=True)
+        size = self.entries
+        arrivals, waits, dsp_times, ids, tags, all_fates = (self.values[at::_WIDTH] for at in range(_WIDTH))
+        fates: defaultdict[bytes, int] = defaultdict(count().__next__)
+        numbers = struct.pack(
+            _layout(size), *arrivals, *waits, *dsp_times, *map(fates.__getitem__, all_fates)
+        )
         id_lines, tag_lines = b"\n".join(ids).upper(), b"\n".join(tags)
         if tag_lines.count(b"\n") >= size:
             tag_lines = b"\n".join(each.replace(b"\n", b" ") for each in tags)
         text = zlib.compress(b"\n".join((id_lines, tag_lines, *fates)), 1)
 
-        ids, topics = id_lines.split(b"\n"), set().union(*of_fates)
-        if "" in users:
-            strangers = {(i[SENDER], o) for i, user, o in zip(ids, users, outcomes, strict=True) if not user}
-            topics.update(*(_topics(sender.decode(), outcome) for sender, outcome in strangers))
+        ids, topics = id_lines.split(b"\n"), set[bytes]().union(*map(_topics_of, fates))
+        if unnamed := {fate for fate in fates if not _read_fate(fate).user}:
+            strangers = {(i[SENDER], f) for i, f in zip(ids, all_fates, strict=True) if f in unnamed}
+            topics.update(*(_topics(sender.decode(), _read_fate(f).outcome) for sender, f in strangers))
         found_by = keys(topics), keys(set(map(itemgetter(METER), ids))), keys(ids)
         packed = _HEAD.pack(size, zlib.crc32(numbers)) + numbers + text
         return Batch(self.kept_first, self.start, self.end, size, *found_by, packed)
@@ -255,15 +251,14 @@ def loosened(kept_first: bool, batches: Iterable[bytes]) -> Loose:
     """Packed batches as they were before, so that they can be packed again as one."""
     values: list[Any] = []
     for packed in batches:
-        for row in zip(*opened(packed), strict=True):
-            values += row[:_OWN] + _as_given(row[_OWN])
+        for *own, fate in zip(*opened(packed), strict=True):
+            values += (*own, _written(fate))
     return Loose(kept_first, values)
 
 
-@lru_cache(maxsize=_FATES_REMEMBERED)
-def _as_given(fate: Fate) -> tuple[Any, ...]:
-    kind, names = _sink.kind(fate.srv, fate.command_variant, fate.lane), (fate.certificate,)
-    return (fate.user, kind, *fate[4:10], names, fate.detail)
+@lru_cache(maxsize=_sink.FATES_REMEMBERED)
+def _written(fate: Fate) -> bytes:
+    return "\t".join(map(str, fate)).encode()
 
 
 def unpacked(packed: bytes, id_holds: Iterable[str], wanted: Callable[[Fate], bool]) -> dict[int, Entry]:

@@ -22,7 +22,7 @@ class Journal:
         sink, kind = _sink.Sink(1, float), _sink.kind("4.2", 1, "ordinary")
         for at, request_id, user, outcome in entries:
             own = (at, 0, 0.1, request_id.encode(), b"")
-            sink.add(False, (*own, user, kind, outcome, "", 200, 5, 1, "::1", (), ""))
+            sink.add(False, (*own, _sink.fate(user, kind, outcome, "", 200, 5, 1, "::1", "", "")))
         return Loose(kept_first, sink.entries[False])
 
     def write(self, entries, kept_first=False, now=0):
