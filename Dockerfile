@@ -1,7 +1,12 @@
+# The full image has a C compiler, for the request path.
+FROM python:3.11 AS build
+COPY . /src
+RUN FAIRGATE_BUILD=compiled pip wheel --no-cache-dir --no-deps --wheel-dir /wheel /src
+
 FROM python:3.11-slim
 ARG EXTRAS=""
-COPY . /src
-RUN pip install --no-cache-dir "/src${EXTRAS}" && rm -rf /src \
+COPY --from=build /wheel /wheel
+RUN pip install --no-cache-dir "$(echo /wheel/*.whl)${EXTRAS}" && rm -rf /wheel \
     && useradd --system --uid 10001 fairgate && install -d -o fairgate /var/lib/fairgate
 USER fairgate
 WORKDIR /var/lib/fairgate

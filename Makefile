@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo compile test lint bench clean
 
 demo: .venv/.runtime  ## A storm against a mock DSP, unprotected and then through the gateway
 	$(BIN)/fairgate demo
 
-test: .venv/.dev
+compile: .venv/.dev  ## The request path, if it has changed. Without a C compiler it stays pure Python
+	-$(BIN)/python -m gateway._compiled
+
+test: compile  ## Everything on the Python source, and then the gateway again as compiled
 	$(BIN)/pytest
+	$(BIN)/pytest --compiled
 
 lint: .venv/.dev  ## The linter, the type checker and the direction of imports
 	$(BIN)/ruff check .
@@ -15,19 +19,19 @@ lint: .venv/.dev  ## The linter, the type checker and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/.dev  ## Beside nginx and HAProxy: see docs/performance.md
+bench: compile  ## Beside nginx and HAProxy: see docs/performance.md
 	$(BIN)/python -m loadtests.bench $(ARGS)
 
 clean:
-	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis gateway/_compiled/_built
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.runtime: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	FAIRGATE_BUILD=python $(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	FAIRGATE_BUILD=python $(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ .venv/.runtime

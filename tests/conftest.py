@@ -11,6 +11,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="Test the compiled request path.")
+
+
+def pytest_configure(config):
+    if not config.getoption("--compiled"):
+        return
+    from gateway import _compiled
+
+    if reason := _compiled.use():
+        pytest.exit(f"Nothing compiled was tested: {reason}", returncode=1 if os.environ.get("CI") else 0)
+    if config.args_source == config.ArgsSource.TESTPATHS:
+        config.args = ["tests/gateway"]
+
+
 @pytest.fixture
 async def page():
     """A tab in headless Chromium. A script error fails the test."""

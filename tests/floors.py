@@ -38,6 +38,7 @@ TESTS = [
     "tests/allocator/test_pages.py",  # jinja2, plotly
     "tests/migration/test_transfers.py",  # holidays, tzdata
     "tests/gateway/test_process.py",  # aiohttp, httptools, uvloop
+    "tests/gateway/test_compiled.py::test_serve_runs_the_build_and_says_so",  # the wheel has it whole
     "tests/gateway/monitoring/test_dashboard.py",  # the dashboard's files
     "tests/gateway/proxy/test_identity.py",  # cryptography
     "tests/gateway/monitoring/test_metrics.py::test_counts_are_exact_at_the_moment_of_the_scrape",

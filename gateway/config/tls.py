@@ -25,6 +25,9 @@ class Context(ssl.SSLContext):
         """Keeps the way in, so that what a peer said last can be read after its transport has failed."""
         connection = super().wrap_bio(incoming, *others, **options)
         vars(connection)["incoming"] = incoming
+        # These three only call the C methods of the same names, and are called for every request.
+        if inner := vars(connection).get("_sslobj"):
+            vars(connection).update(read=inner.read, write=inner.write, pending=inner.pending)
         return connection
 
 

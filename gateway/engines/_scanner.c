@@ -14,7 +14,8 @@ static unsigned char classes[256], lowered[256];
 typedef const unsigned char *Text;
 typedef struct { Text start; Py_ssize_t size; } Span;
 typedef struct { PyObject *name; Py_ssize_t size; int what, is_start; } Row;
-typedef struct { PyObject_HEAD Row *rows; Py_ssize_t count; } Scanner;
+/* `sizes` has, for each first letter, a bit for each size of name that may be in the table. */
+typedef struct { PyObject_HEAD Row *rows; Py_ssize_t count; uint64_t sizes[32]; } Scanner;
 
 static Text past(Text at, int class) {
     while (classes[*at] & class) at++;
@@ -51,6 +52,7 @@ static int is_host(Span value) {
 
 static const Row *row_of(const Scanner *self, Span name) {
     const Row *found = NULL;
+    if (!(self->sizes[*name.start % 32] >> name.size % 64 & 1)) return NULL;
     for (const Row *row = self->rows; row < self->rows + self->count; row++) {
         if (row->is_start ? found != NULL : row->size != name.size) continue;
         if (!begins(name, PyBytes_AS_STRING(row->name), row->size)) continue;
@@ -178,6 +180,7 @@ static PyObject *scanner_new(PyTypeObject *type, PyObject *arguments, PyObject *
         Py_ssize_t size = PyBytes_GET_SIZE(name);
         int is_start = size && PyBytes_AS_STRING(name)[size - 1] == '*';
         self->rows[self->count++] = (Row){Py_NewRef(name), size - is_start, what, is_start};
+        self->sizes[(unsigned char)*PyBytes_AS_STRING(name) % 32] |= is_start ? UINT64_MAX : (uint64_t)1 << size % 64;
     }
     Py_DECREF(items);
     return (PyObject *)self;

@@ -25,7 +25,7 @@ _HOST: Final = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(?::[0-9]+)?")
 
 
 class Scanner:
-    """`table` has names in lower case. One that ends in `*` stands for all that begin so.
+    """`table` has names in lower case. One such as `x-*` stands for all that begin so.
 
     Both methods end with the same four things: the kept lines, each with its line end and with Content-Length
     last; the noted headers; the body so far; and how many bytes of it are still to come.

@@ -79,6 +79,7 @@ class Clients:
 
     def __init__(self, settings: Identity) -> None:
         self._settings = settings
+        self._source: str = settings.source
         self._header = settings.header.lower().encode()
         self._users: dict[str, frozenset[str]] = {}
         self._as_written = {_canonical(name): name.strip() for name in settings.clients}
@@ -88,7 +89,7 @@ class Clients:
     def is_proxy(self, peer: Peer) -> bool:
         if (
             peer.trusted_by is not self
-            and self._settings.source == "header"
+            and self._source == "header"
             and is_within(peer.via or peer.address, self._settings.trusted_proxies)
         ):
             peer.trusted_by = self
@@ -97,14 +98,14 @@ class Clients:
     def name(self, peer: Peer, headers: Headers) -> str | None:
         """As the configuration writes it, for a client that `users` accepts."""
         names: Iterable[str] = peer.names
-        if self._settings.source == "header":
+        if self._source == "header":
             given = (value for name, value in headers if name.lower() == self._header)
             names = (_canonical(value.decode(errors="replace")) for value in given)
         return next((self._as_written[name] for name in names if name in self._as_written), None)
 
     def users(self, peer: Peer, headers: Headers) -> frozenset[str] | str:
         """Those that this request may speak for, or the reason why there are none."""
-        if self._settings.source == "certificate":
+        if self._source == "certificate":
             for name in peer.names:
                 if name in self._users:
                     return self._users[name]

@@ -106,6 +106,7 @@ def nginx(
     if certificates:
         own = certificates / "own.pem"
         listen = f"ssl; ssl_certificate {own}; ssl_certificate_key {own}; ssl_verify_client on;"
+        listen += "ssl_protocols TLSv1.3;"
         listen += f"ssl_client_certificate {certificates / 'ca.pem'}"
     return _nginx(
         PROXY_CORE,

@@ -1,13 +1,20 @@
-"""The fast engine's short cut reads a head just as its parser would, or not at all."""
+"""The fast engine scans a message just as its parser would read it, or not at all."""
 
 import httptools
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gateway.admission import Decision
+from gateway.duis import find_usual
 from gateway.engines import wire
 from gateway.engines.usual import usual_answer, usual_request
+from gateway.proxy.exchange import Exchange
 from gateway.proxy.headers import first, to_user
+from gateway.proxy.identity import Peer
+from loadtests import samples
+from tests.support.gateway import EUI, eventually, write_config
+from tests.support.wire import BODY, fields, post
 
 REQUEST = (
     b"POST /api/v1/serviceS?a=%20 HTTP/1.1\r\nHost: g:1\r\nConnection: keep-alive\r\n"
@@ -88,3 +95,66 @@ def test_an_answer_is_read_as_the_parser_reads_it(edits, field):
 @pytest.mark.parametrize("status", [b"100", b"101", b"204", b"304"])
 def test_an_answer_that_has_no_body_is_left_to_the_parser(status):
     assert usual_answer(ANSWER.replace(b"200", status)) is None
+
+
+fast_engine_only = pytest.mark.parametrize("engine", ["httptools"])
+SENT = (
+    b"X-Forwarded-User: a\r\nTE: trailers\r\nx_FORWARDED-for: 1.2.3.4\r\nTraceParent: 00-1\r\nCookie: a\r\n"
+    b"Connection: Keep-Alive\r\nForwarded: for=x\r\nCookie: b\r\nProxy-Authorization: c\r\nX-Fwd: d\r\n"
+)
+BY_HEADER = {"source": "header", "header": "X-Forwarded-User", "trusted_proxies": ["127.0.0.0/8"]}
+
+
+@fast_engine_only
+@pytest.mark.parametrize("identity", [{}, BY_HEADER | {"clients": {"a": ["A"]}}], ids=["trusted", "header"])
+@pytest.mark.parametrize("preserve_host", [False, True])
+@pytest.mark.parametrize("identify_client", [False, True])
+async def test_scanned_or_parsed_the_same_bytes_go_on(
+    start, dsp, connect, identity, preserve_host, identify_client
+):
+    upstream = {"url": dsp.url + "/v2", "preserve_host": preserve_host, "identify_client": identify_client}
+    client = await connect(await start(upstream=upstream, identity=identity))
+    answer = b"HTTP/1.1 200 \r\nTHROTTLE-x: 1\r\nContent-Length: 2\r\nKeep-Alive: max=9\r\nA: b\r\n%b\r\nok"
+    answers = []
+    for unusual in (b"", b"Proxy-Connection: keep-alive\r\n"):
+        dsp.reply, request = answer % unusual, post(headers=SENT + unusual)
+        assert bool(usual_request(request.partition(wire.END_OF_HEAD)[0])) != bool(unusual)
+        assert bool(usual_answer(dsp.reply.partition(wire.END_OF_HEAD)[0])) != bool(unusual)
+        answers.append(await client.ask(request))
+    assert dsp.requests[0] == dsp.requests[1]
+    assert (b"X-Forwarded-User" in dsp.requests[0][0]) != identify_client
+    assert answers[0] == answers[1]
+    assert fields(answers[0][1])[3:] == [b"A: b", b"Content-Length: 2"]
+
+
+@fast_engine_only
+async def test_a_reload_applies_to_a_request_that_was_scanned_and_is_waiting(start, dsp, connect, tmp_path):
+    gateway = await start(turns={"window": 1})
+    dsp.may_answer.clear()
+    ahead, waiting = await connect(gateway), await connect(gateway)
+    ahead.write(post())
+    await eventually(lambda: dsp.requests)
+    waiting.write(post(headers=b"X-Forwarded-For: 1.2.3.4\r\nCookie: a\r\n"))
+    await eventually(lambda: gateway.service.gate.turns.any_waiting)
+    write_config(tmp_path, upstream={"identify_client": True})
+    await gateway.service.control.reload("test")
+    dsp.may_answer.set()
+    assert (await waiting.answer())[0] == 200
+    head, body = dsp.requests[1]
+    assert (b"1.2.3.4" in head, body) == (False, BODY)
+    assert {b"X-Forwarded-For: 127.0.0.1", b"Cookie: a"} <= set(fields(head))
+
+
+@fast_engine_only
+async def test_the_released_short_cuts_still_work_for_programs_that_use_them(start):
+    gate = (await start(traffic={"borrowing": False})).service.gate
+    body, peer = samples.request(EUI["E"]), Peer("127.0.0.1")
+    route = gate.usual_route(find_usual(body).groups())
+    assert (route.user, gate.refuse_again(route, peer, [])) == ("E", None)
+    while not route.refused:
+        refusal = Exchange(gate, peer, b"POST", b"/s", []).whole(body, route)
+    assert gate.refuse_again(route, peer, []).status == refusal.status == 503
+    assert usual_answer(ANSWER).as_bytes(Decision("borrowed", 5, 0), b"x") == (
+        b'HTTP/1.1 200 OK\r\nThrottle-Class: borrowed\r\nRateLimit-Policy: "allocation";q=5;w=1\r\n'
+        b'RateLimit: "allocation";r=0;t=1\r\nServer: s\r\nContent-Length: 12\r\n\r\nx'
+    )
