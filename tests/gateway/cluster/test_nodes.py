@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import gc
 import json
 import signal
@@ -14,8 +15,8 @@ from gateway.monthly.months import month_of
 from gateway.monthly.publications import publish
 from gateway.runtime.addresses import parse_address
 from loadtests import storm
-from loadtests.driver import drive
-from tests.support.cluster import all_say, ready
+from loadtests.driver import drive, seconds_behind
+from tests.support.cluster import EVEN, UNEVEN, all_say, ready
 from tests.support.gateway import TOKEN, eventually, serving
 from tests.support.programs import fairgate, free_port, require
 from tests.support.redis import redis_server
@@ -24,33 +25,49 @@ from tests.support.redis import redis_server
 LIGHTER_STORM = [replace(flow, rate=min(flow.rate, 300)) for flow in storm.STORM]
 
 
-async def the_storm(addresses, seconds):
-    gc.disable()  # the driver and the DSP are in this process, where a full collection is a long pause
-    try:
-        scores = storm.score(await drive(LIGHTER_STORM, addresses, seconds), seconds)
-    finally:
-        gc.enable()
+async def undisturbed_storm(gateways, spread, seconds, redis, frozen_at=None):
+    """A machine that pauses a process for a third of a second changes what is owed.
+
+    A late driver sends C more than its allocation in a second, and a late Redis leaves each gateway its own
+    share. So such a run is made again. The last is judged whatever happened, in case the fault is ours.
+    """
+
+    async def losses():
+        return sum([await gateway.metric("fairgate_cluster_redis_lost_total") for gateway in gateways])
+
+    addresses = [parse_address(gateways[index].traffic.removeprefix("http://")) for index in spread]
+    for _ in range(4):
+        redis.send_signal(signal.SIGCONT)
+        await ready(gateways)
+        await asyncio.sleep(1)  # or two storms together would put E over its allocation
+        expected_losses = await losses() + (len(gateways) if frozen_at else 0)
+        with contextlib.ExitStack() as stack:
+            if frozen_at:
+                freeze = asyncio.get_running_loop().call_later(frozen_at, redis.send_signal, signal.SIGSTOP)
+                stack.callback(freeze.cancel)
+            gc.disable()  # a full collection would pause the driver and the DSP, which are in this process
+            stack.callback(gc.enable)
+            results = await drive(LIGHTER_STORM, addresses, seconds)
+        pause = seconds_behind(LIGHTER_STORM, results, seconds) + max(sent.seconds for sent in results)
+        if pause < 0.3 and await losses() == expected_losses:
+            break
+    scores = storm.score(results, seconds)
     assert [name for name, score in scores.items() if score.lost] == ["B", "D"]
     return {name: score.delivered_per_second for name, score in scores.items()}
 
 
+@pytest.mark.timeout(400)
 async def test_three_processes_keep_the_promises_in_the_storm_and_with_redis_frozen(nodes, redis):
     began = time.monotonic()
     gateways = await nodes(3, {"redis_url": redis.url}, serving)
-    await ready(gateways)
-    one, two, three = (parse_address(gateway.traffic.removeprefix("http://")) for gateway in gateways)
-    rates, fair = await the_storm([one, one, one, two, three], 10), storm.fair_rates()
+    rates, fair = await undisturbed_storm(gateways, UNEVEN, 10, redis), storm.fair_rates()
     assert [rates[user] for user in "BD"] == pytest.approx([fair[user] for user in "BD"], rel=0.2)
     assert sum(rates[user] for user in "ABCDE") >= 0.9 * 270
     calls = sum([await gateway.metric("fairgate_cluster_redis_calls_total") for gateway in gateways])
     assert calls < (time.monotonic() - began) * 3 * 200
 
-    await asyncio.sleep(1)  # or the two storms together would put E over its allocation
-    freeze = asyncio.get_running_loop().call_later(storm.SETTLED_FROM, redis.send_signal, signal.SIGSTOP)
-    try:
-        assert 200 < sum((await the_storm([one, two, three], 9)).values()) <= 300
-    finally:
-        freeze.cancel()
+    rates = await undisturbed_storm(gateways, EVEN, 9, redis, frozen_at=storm.SETTLED_FROM)
+    assert 200 < sum(rates.values()) <= 300
     await all_say(gateways, "fallback", 1)
     assert all([await gateway.metric("fairgate_cluster_redis_lost_total") for gateway in gateways])
     redis.send_signal(signal.SIGCONT)
