@@ -18,7 +18,7 @@ from gateway.cluster.authority import Grant
 
 _NEVER: Final = -1e18
 _POOL_SECONDS: Final = 0.35
-_POOL_SHARE: Final = 0.15  # of what the node passed in the last second
+_POOL_SHARE: Final = 0.1  # of what the node passed in the last second
 # Redis lends what it takes to be free, so a node reports once it has passed this share of capacity.
 _UNREPORTED_SHARE: Final = 0.0025
 # Long enough for a small user whose requests are spread over very many nodes to find it still there.

@@ -9,7 +9,7 @@
 -- guarantee is counted from `first_at`, the first arrival, so that no delay puts off its return.
 local HEAD, ENTRY, ENTRY_BYTES, NEVER = '<ddddddd', '<ddfff', 28, -1e9
 -- Counts that come within a grain of each other share an entry, which keeps a busy ledger short.
-local FINE_GRAIN, COARSE_GRAIN = 0.004, 0.05
+local FINE_GRAIN, COARSE_GRAIN = 0.004, 0.04
 local MOST_LAG = 0.25 -- between an entry's two times
 local pack, read, sub, min, max = struct.pack, struct.unpack, string.sub, math.min, math.max
 

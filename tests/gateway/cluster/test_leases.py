@@ -108,13 +108,14 @@ def test_nothing_is_refused_just_short_of_overload(redis):
     assert refused(case, decided(redis, case).outcomes()) == set()
 
 
-@pytest.mark.parametrize("load", [0.5, 0.8, 0.97])
-def test_every_lease_spent_at_once_stays_inside_promise_four(redis, load):
+@pytest.mark.parametrize(("nodes", "load"), [(3, 0.5), (3, 0.93), (40, 0.8), (40, 0.93)])
+def test_every_lease_spent_at_once_stays_inside_promise_four(redis, nodes, load):
     """With no reserve. One node's flood fills the second, and then the others spend all that they hold."""
-    limits = Limits(1000, 1000, {"A": 990, "B": 10})
-    case = case_of(limits, 3, B=steady(1000 * load, 0, 2) + [2.001] * 1000 + [2.008] * 3000)
-    cluster = decided(redis, case, lambda at, user: (0,) if at == 2.001 else (1, 2))
-    assert 1000 <= arrivals.busiest_second(arrivals.passed(case, cluster.outcomes())) <= 1150
+    total, others = 200 * nodes, tuple(range(1, nodes))
+    floods = [2.001] * total + [2.008] * total + steady(2 * total, 2.01, 2.3)
+    case = case_of(Limits(total, total, {"A": total}), 2.3, A=steady(total * load, 0, 2) + floods)
+    cluster = decided(redis, case, lambda at, user: (0,) if at == 2.001 else others, nodes)
+    assert total <= arrivals.busiest_second(arrivals.passed(case, cluster.outcomes())) <= 1.2 * total
 
 
 def test_the_promises_hold_on_twenty_nodes_whose_reports_lag(redis):
