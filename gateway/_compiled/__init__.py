@@ -32,6 +32,7 @@ TYPED: Final = tuple(
         "admission": "_ticket _times backlog memory spare terms",
         "admission._learning": "gauge latency pace window",
         "admission._turns": "bucket large lending line shares turns",
+        "cluster": "_lease _local",
         "duis": "header",
         "engines": "_client _link _usual httptools_pool outbox wire",
         "proxy": "_dispatch _health _recorded _reply _sink _waiting "
