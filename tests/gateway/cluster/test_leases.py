@@ -36,7 +36,7 @@ def test_steady_traffic_does_not_wait_and_is_reported_in_few_calls(redis, spread
     case = case_of(Limits(100_000, 90_000, {"A": 2500, "B": 87_500}), 3, A=steady(2000, 0, 3))
     cluster = decided(redis, case, spread)
     assert share_at_once(case, cluster, {"A"}, 1) == 1
-    assert cluster.authority.calls < 200
+    assert cluster.authority.calls < len(case.arrivals) / 20
     assert set(cluster.outcomes()) == {"allocation"}
     for answer in cluster.answers()[-2000:]:
         assert 300 <= answer.remaining <= 700  # truly 500: out by a tenth of what was sent
