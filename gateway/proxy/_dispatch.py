@@ -10,7 +10,7 @@ from math import inf
 from typing import Final
 
 from gateway.admission import Limits
-from gateway.admission._learning.window import Load
+from gateway.admission._learning.gauge import Load
 from gateway.admission._ticket import SENT, Room, Ticket
 from gateway.admission._turns.turns import Turns
 from gateway.config import Config, Mode
@@ -145,6 +145,7 @@ class Dispatcher:
             turns.in_flight + peers.in_flight,
             max(turns.pressed_at, peers.pressed_at),
             max(turns.lent_at, peers.lent_at),
+            turns.refused_at,
             turns.crowded or peers.crowded,
             float(health.limits.total),
         )
@@ -162,7 +163,7 @@ class Dispatcher:
         part, own, peers = self._part, self._in_flight, self.peers
         by_right = room.window * (self._owed + 0.01) / (self._owed + peers.owed + 0.01)
         room.window = max(1.0, by_right, own + (room.window - own - peers.in_flight) * part)
-        room.lending = own + (room.lending - own - peers.in_flight) * part
+        room.lending = max(0.0, own + (room.lending - own - peers.in_flight) * part)
         room.flood /= peers.count + 1
         room.large = max(1.0, room.large / (peers.count + 1))
         room.paces_owed = now - peers.lent_at > 0.5

@@ -15,10 +15,10 @@ from math import inf
 from typing import Final
 
 from gateway.admission import Admission, Limits
-from gateway.admission._learning.gauge import Gauge
+from gateway.admission._learning.gauge import Gauge, Load
 from gateway.admission._learning.latency import Latency
 from gateway.admission._learning.pace import Pace
-from gateway.admission._learning.window import Load, Window
+from gateway.admission._learning.window import Window
 from gateway.admission._ticket import FEW_LARGE, Room, Ticket
 from gateway.admission.terms import EXEMPT, PRIORITY
 from gateway.config import RecoverySettings
@@ -71,7 +71,10 @@ class Health:
     def heard(self, ticket: Ticket, now: float, status: int, retry_after: float) -> None:
         if status == UNREACHED or status >= 400:  # an error may be given without joining the queue
             ticket.failed = True
-            self.pace.heard(ticket, now, status == UNREACHED or status in SHED_STATUSES, retry_after)
+            shed = status == UNREACHED or status in SHED_STATUSES
+            self.pace.heard(ticket, now, shed, retry_after)
+            if shed and ticket.in_flight > 0:
+                self.window.ceiling.shed(ticket.in_flight)
             return
         if not ticket.large:
             self.answers += 1

@@ -1,17 +1,27 @@
 """What the latest readings add up to: the DSP's rate, its round trip, and how its delay is moving."""
 
 from collections import deque
-from math import inf
-from typing import Final
+from statistics import median
+from typing import Final, NamedTuple
 
 from gateway.admission._learning.latency import Latency, Reading
 
-_SHORTEST_QUEUE_SECONDS, _LONGEST_QUEUE_SECONDS = 0.06, 0.25
-_CAPACITY_FROM: Final = 200  # answers
+_SHORTEST_QUEUE_SECONDS: Final = 0.08
+_LONGEST_QUEUE_SECONDS: Final = 0.2
+_EVEN: Final = 0.22  # of a rise, that each half must have for it to be growth
+_KEPT: Final = 65  # readings
+_CAPACITY_FROM: Final = 200.0  # answers
 
 
-def _rise(before: Reading, after: Reading) -> float:
-    return min(after.delay - before.delay, after.unexplained - before.unexplained)
+class Load(NamedTuple):
+    """What the window needs to know of the traffic."""
+
+    in_flight: float
+    pressed_at: float  # when anything was last refused or kept waiting
+    lent_at: float
+    refused_at: float  # when a request last waited in vain
+    crowded: bool  # a flood is being kept waiting
+    expected_rate: float  # the configured capacity
 
 
 class Gauge:
@@ -19,47 +29,36 @@ class Gauge:
         self.rate = 0.0  # answers a second, just now
         self.capacity = 0.0  # likewise, for longer, and under a window only while the DSP had a queue
         self.delay = self.round_trip_seconds = 0.0
+        self.lag_seconds = 0.0  # from a cohort's first request to its reading, less any queue
+        self.spacing_seconds = 0.0  # between cohorts
         self.queue_seconds = _SHORTEST_QUEUE_SECONDS  # the length of queue to aim for
-        self.recent: deque[Reading] = deque(maxlen=65)
+        self.recent: deque[Reading] = deque(maxlen=_KEPT)
         self._latency = latency
-        self._counted = self._most_capacity = 0.0
-        self._shed_queue_seconds = inf
+        self._counted = 0.0
 
     @property
     def knows_capacity(self) -> bool:
         return self._counted >= _CAPACITY_FROM
 
-    @property
-    def capacity_has_fallen(self) -> bool:
-        return self.capacity < 0.92 * self._most_capacity and self._counted >= _CAPACITY_FROM / 2
-
-    def accept_capacity(self) -> None:
-        self._most_capacity = self.capacity
-
     def forget_capacity(self) -> None:
-        self._counted = self._most_capacity = 0.0
-
-    def note_shedding(self) -> None:
-        """The DSP sheds at the present delay, so the queue must be kept well short of it."""
-        self._shed_queue_seconds = max(self.delay / 3, 0.7 * self.queue_seconds, _SHORTEST_QUEUE_SECONDS / 2)
+        self._counted = 0.0
 
     def reset(self) -> None:
-        self._shed_queue_seconds = inf
         self.recent.clear()
 
     def take(self, reading: Reading, expected_rate: float, *, limited: bool, distant: bool) -> None:
         """`distant` says that the round trip is known to be no queue."""
         self.delay = reading.delay
+        self.spacing_seconds = reading.opened_at - self.recent[-1].opened_at if self.recent else 0.0
+        self.lag_seconds = max(0.1, reading.seconds - max(0.0, reading.delay))
         self.recent.append(reading)
         if reading.stalled:
             self.rate = self.capacity = 0.0
             return
         rate, scatter = max(1.0, reading.rate), self._latency.scatter
         if not limited or reading.delay > self.queue_seconds / 2 or rate > self.capacity:
-            self._counted = min(_CAPACITY_FROM, self._counted + reading.answers) or 1
-            self.capacity += (rate - self.capacity) * min(1, reading.answers / self._counted)
-        if self._counted >= _CAPACITY_FROM / 4:
-            self._most_capacity = max(self._most_capacity, self.capacity)
+            self._counted = min(_CAPACITY_FROM, self._counted + reading.answers) or 1.0
+            self.capacity += (rate - self.capacity) * min(1.0, reading.answers / self._counted)
         self.rate = (self.rate + rate) / 2 if limited else rate
         if reading.delay < 3 * self.queue_seconds:
             round_trip = max(0.0, reading.in_flight / rate - max(0.0, reading.delay))
@@ -68,8 +67,8 @@ class Gauge:
             self.round_trip_seconds += (round_trip - self.round_trip_seconds) / 2
         # Long enough to hold a few requests, to stand out from the scatter, and to even out a long way back.
         few = 4 / max(1.0, self.capacity if limited else expected_rate)
-        wanted = max(_SHORTEST_QUEUE_SECONDS, few, 0.45 * scatter, 0.12 * self.round_trip_seconds * distant)
-        self.queue_seconds = min(_LONGEST_QUEUE_SECONDS, wanted, self._shed_queue_seconds)
+        wanted = max(few, 0.6 * scatter, 0.12 * self.round_trip_seconds if distant else 0.0)
+        self.queue_seconds = max(_SHORTEST_QUEUE_SECONDS, min(_LONGEST_QUEUE_SECONDS, wanted))
         self._latency.aim_for(self.queue_seconds / 3, 0.15 if limited else 0.05)
 
     def growth(self) -> float:
@@ -78,10 +77,33 @@ class Gauge:
         for back in (1, 2, 4, 8, 16, 32):
             if len(recent) > 2 * back:
                 first, middle, last = recent[-1 - 2 * back], recent[-1 - back], recent[-1]
-                rise = min(_rise(first, middle), _rise(middle, last))
-                if rise > self.queue_seconds * 0.75 and last.in_flight > first.in_flight:
+                # What a burst has caused is no sign of a weak DSP.
+                least = min(first.forgiven, middle.forgiven, last.forgiven)
+                rise = least + min(middle.unexplained - first.delay, last.unexplained - middle.delay)
+                if (
+                    rise > max(self.queue_seconds * 0.75, _EVEN * (last.delay - first.delay))
+                    and last.in_flight > first.in_flight
+                ):
                     return 2 * rise / max(last.opened_at - first.opened_at, 0.001)
-        return 0
+        return 0.0
+
+    def take_as_normal(self, seconds: float) -> None:
+        """Normal latency has risen by this much."""
+        self._latency.take_as_normal(seconds)
+        self.recent = deque([reading.shifted(seconds) for reading in self.recent], _KEPT)
+        self.delay -= seconds
+
+    def last_delays(self) -> tuple[float, float]:
+        """Of the last two readings, the lower first."""
+        one, other = self.recent[-1].delay, self.recent[-2].delay if len(self.recent) > 1 else 0.0
+        return min(one, other), max(one, other)
+
+    def knee(self) -> float:
+        """The most in flight that makes no queue, by the latest readings that showed one."""
+        since = self.recent[-1].opened_at - 5 * self.lag_seconds - 2
+        lately = [reading for reading in self.recent if reading.opened_at > since]
+        queued = [reading.unqueued for reading in lately if reading.delay > self.queue_seconds][-3:]
+        return median(queued) if queued else max(reading.unqueued for reading in lately)
 
     def lasting(self) -> Reading:
         """The better of the last two, since one alone may be a hiccup."""

@@ -23,6 +23,7 @@ _BLOCK: Final = 20  # answers from which an SRV's normal latency is taken
 _SETTLED_AFTER: Final = 100  # answers
 _STALL_SECONDS: Final = 3.0
 _OWN_PAUSE_SECONDS: Final = 0.5
+_SPREAD_SECONDS: Final = 0.1
 
 
 class _Cohort:
@@ -40,8 +41,20 @@ class Reading(NamedTuple):
     latency: float  # of the quickest tenth, less what such a DSP would have added
     in_flight: float  # as the quickest left
     answers: int  # since the cohort opened
-    rate: float
+    seconds: float  # likewise
     stalled: bool  # nothing has come back, so the delay is at least this
+
+    @property
+    def rate(self) -> float:
+        return self.answers / self.seconds
+
+    @property
+    def forgiven(self) -> float:
+        return self.delay - self.unexplained
+
+    def shifted(self, seconds: float) -> "Reading":
+        """As it would read if normal latency were this much higher."""
+        return self._replace(delay=self.delay - seconds, unexplained=self.unexplained - seconds)
 
     @property
     def unqueued(self) -> float:
@@ -49,9 +62,11 @@ class Reading(NamedTuple):
         return max(0.0, self.in_flight - self.rate * max(0.0, self.delay))
 
 
-def _low(values: list[float]) -> float:
-    values.sort()
-    return values[len(values) // 10]
+def _lowest_tenth(ordered: list[float], spread: float = inf) -> float:
+    """Their mean, leaving out any that lie more than `spread` below the rest: those met a different DSP."""
+    last = len(ordered) // 10
+    tenth = [value for value in ordered[: last + 1] if value >= ordered[last] - spread]
+    return sum(tenth) / len(tenth)
 
 
 def _taken(ticket: Ticket, now: float) -> float:
@@ -59,11 +74,12 @@ def _taken(ticket: Ticket, now: float) -> float:
     return now - ticket.sent_at if ticket.seconds == inf else ticket.seconds
 
 
-def _quickest(timed: list[tuple[float, Ticket]]) -> float | None:
-    """The figure that a tenth are under, if those have been answered. It sorts the list."""
+def _quickest(timed: list[tuple[float, Ticket]], spread: float = inf) -> float | None:
+    """The figure for the quickest tenth, if those have been answered. It sorts the list."""
     timed.sort(key=itemgetter(0))
-    tenth = timed[: len(timed) // 10 + 1]
-    return tenth[-1][0] if tenth and all(ticket.seconds < inf for _, ticket in tenth) else None
+    if not timed or any(ticket.seconds == inf for _, ticket in timed[: len(timed) // 10 + 1]):
+        return None
+    return _lowest_tenth([value for value, _ in timed], spread)
 
 
 class Latency:
@@ -71,14 +87,18 @@ class Latency:
         self.cohort_seconds = 0.0
         self.may_lower = True  # not under a window, where readings must stay comparable
         self.answers = 0
+        self.first_answer_at = inf
         self.scatter = 0.0  # how much two answers to the same SRV usually differ
         self._normal: dict[str, float] = {}
         self._blocks: dict[str, list[float]] = {}
         self._first: defaultdict[str, list[tuple[Ticket, float]]] = defaultdict(list)  # of each new SRV
         self.read_to = -inf  # when the last cohort that was read began to leave
+        self.closed_to = -inf  # likewise, the last that is complete
         self._error_seconds, self._left, self._first_left_at = 0.08, 0, inf
+        self._size = 1.0  # of the open cohort, against the usual
         self._open: _Cohort | None = None
         self._closed: deque[_Cohort] = deque()
+        self._last_read: list[Ticket] = []
         self._behind: deque[Ticket] = deque()  # those that no later request has overtaken
         self._delay = self._stalled_for = 0.0
         self._read_at = self._overtaken_at = self._time_next_at = -inf
@@ -106,6 +126,8 @@ class Latency:
 
     def answered(self, ticket: Ticket, now: float) -> None:
         self.answers += 1
+        if now < self.first_answer_at:
+            self.first_answer_at = now
         if ticket.sent_at > self._overtaken_at:
             self._overtaken_at = ticket.sent_at
         if ticket.in_flight > 0:
@@ -130,7 +152,7 @@ class Latency:
         if len(block) == _BLOCK:
             # From one answer to the next, so that a queue that is growing or draining is not taken for it.
             scatter = median(abs(one - other) for one, other in pairwise(block))
-            low = _low(block)
+            low = _lowest_tenth(sorted(block))
             self.scatter += (scatter - self.scatter) / 4
             margin = max(scatter, self.scatter) / 2  # more than chance would give
             if self.may_lower and low + margin < self._normal[group]:
@@ -174,13 +196,22 @@ class Latency:
         self._normal = {group: normal + delay for group, normal in self._normal.items()}
         self._delay -= delay
 
-    def start_cohort(self) -> None:
+    def start_afresh(self) -> None:
+        """Forgets all SRVs but one, since those first timed behind a changing queue cannot be compared."""
+        if answered := [ticket for ticket in self._last_read if ticket.seconds < inf]:
+            ((group, _),) = Counter(ticket.group for ticket in answered).most_common(1)
+            same = [_taken(ticket, self._read_at) for ticket in self._last_read if ticket.group == group]
+            self._normal = {group: _lowest_tenth(sorted(same)) - self._delay}
+            self._behind.clear()
+            self._first.clear()
+
+    def start_cohort(self, size: float) -> None:
         """So that requests from before and after a change are not mixed."""
         if self._open and len(self._open.tickets) >= self._wanted:
             self._closed.append(self._open)
         if self._closed:
             self._closed[-1].cut_short = True
-        self._open = None
+        self._open, self._size = None, size
 
     def readings(self, now: float) -> Iterator[Reading]:
         if now - self._read_at > _OWN_PAUSE_SECONDS:  # the gateway was held up, so its timings are worthless
@@ -190,9 +221,10 @@ class Latency:
         self._learn_newcomers(now)
         cohort, longest = self._open, 1 + min(1.0, self.scatter)
         if cohort and now - cohort.opened_at >= (
-            self.cohort_seconds if len(cohort.tickets) >= self._wanted else longest
+            self.cohort_seconds if len(cohort.tickets) >= min(_MOST, self._size * self._wanted) else longest
         ):
             self._closed.append(cohort)
+            self.closed_to, self._size = cohort.opened_at, 1.0
             self._open = None
         while self._closed:
             self._merge_small()
@@ -222,9 +254,11 @@ class Latency:
         if known < min(len(live), max(3, len(live) / 10)):
             self._learn_alone(live, now)
         # SRVs that are not yet due are left out, so that slow ones do not hold up the reading.
-        due = {group: normal for group, normal in self._normal.items() if normal <= now - cohort.closed_at}
+        seen, elapsed = {t.group for t in live if t.seconds < inf}, now - cohort.closed_at
+        due = {group: normal for group, normal in self._normal.items() if normal <= elapsed or group in seen}
         found = [(_taken(t, now) - due[t.group], t) for t in live if t.group in due]
-        low = _quickest(found) if len(found) >= max(3, min(known / 2, _FEWEST)) else None
+        spread = _SPREAD_SECONDS + self.scatter
+        low = _quickest(found, spread) if len(found) >= max(3, min(known / 2, _FEWEST)) else None
         stalled = low is None
         delay = now - cohort.closed_at - max(self._normal.values(), default=0) if low is None else low
         if stalled:
@@ -236,12 +270,14 @@ class Latency:
                 return True, None
             self._stalled_for, unexplained, latency, in_flight = delay, delay, delay, live[-1].in_flight
         else:
-            self._delay, self._stalled_for = delay, 0.0
+            self._delay, self._stalled_for, self._last_read = delay, 0.0, live
             if known < len(live):
                 self._note_newcomers(live, now)
-            unexplained = _low([excess - ticket.forgiven for excess, ticket in found])
-            latency = _low([_taken(ticket, now) - ticket.forgiven for _, ticket in found])
+            unexplained = _lowest_tenth(sorted(excess - t.forgiven for excess, t in found), spread)
+            latency = _lowest_tenth(sorted(_taken(t, now) - t.forgiven for _, t in found), spread)
             in_flight = fmean(ticket.in_flight for _, ticket in found[: len(found) // 4 + 1])
         answers = self.answers - cohort.answers_before
-        rate = answers / max(now - cohort.opened_at, 0.001)
-        return True, Reading(cohort.opened_at, delay, unexplained, latency, in_flight, answers, rate, stalled)
+        seconds = max(now - cohort.opened_at, 0.001)
+        return True, Reading(
+            cohort.opened_at, delay, unexplained, latency, in_flight, answers, seconds, stalled
+        )

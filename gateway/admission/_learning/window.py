@@ -1,117 +1,115 @@
 """Turns readings of the DSP's queue into a window: how many requests may be in flight.
 
-While the DSP keeps up there is no window. Otherwise it is what the DSP holds with no queue (`busy`), plus a
-short queue to keep its workers fed. By Little's law, `busy` is what was in flight when a cohort left, less
-the rate of answers times that cohort's delay.
+While the DSP keeps up there is no window, and `Onset` watches for the need of one. Otherwise the window is
+what the DSP holds with no queue (`busy`), plus a short queue to keep its workers fed. By Little's law, `busy`
+is what was in flight when a cohort left, less the rate of answers times that cohort's delay. Every reading
+moves it towards that.
 
-A delay may be a queue, or a DSP that has become more distant. Only a probe can tell: send less for a moment,
-and see whether latency falls by as much as a queue would explain. If it does not, that latency is normal. A
-probe cuts in steps, lending first, and never to a fixed small window. There are four:
-
-    trial     a delay is suspected, so requests are delayed a little. Nobody is refused
-    drain     the DSP is weak and the delay is long: cut until it is short, or stops falling
-    search    latency is high but taken as normal: cut, in case a queue is hidden in it
-    stretch   the short queue may be no queue at all: send more, and see whether latency rises
+A delay is measured from normal latency, which itself changes when the DSP slows or moves away. A wrong normal
+shows as a drift in `busy`, so whenever `busy` has drifted, a `Dip` measures normal latency again.
 """
 
-from dataclasses import dataclass
 from math import inf
-from typing import Final, Literal, NamedTuple
+from typing import Final
 
-from gateway.admission._learning.gauge import Gauge
+from gateway.admission._learning.ceiling import Ceiling
+from gateway.admission._learning.dip import Dip
+from gateway.admission._learning.gauge import Gauge, Load
 from gateway.admission._learning.latency import Latency, Reading
+from gateway.admission._learning.onset import FEWEST_TO_BLAME, Onset
 from gateway.admission._ticket import FEW_LARGE
 
 _OVERDUE_SECONDS: Final = 0.2
-_SUSPECT_DELAY_SECONDS: Final = 0.45
-_SUSPECT_LATENCY_SECONDS: Final = 0.7  # at first sight, when the queue may be older than the gateway
 _TRUSTED_LATENCY_SECONDS: Final = 0.25  # too short to be hiding a queue that matters
-_TRIAL_SECONDS: Final = 0.35  # of traffic held back. Less than a request may wait
 _FLOOD_SECONDS: Final = 0.35
-_FAST_GROWTH: Final = 0.15  # seconds of delay gained in a second
-_FEWEST_TO_BLAME: Final = 8  # with fewer in flight, the queue is not of our making
-_SLACK: Final = 2
 _CALM_SECONDS: Final = 3.0
-_SEARCH_EVERY_SECONDS: Final = 30
-
-
-class Load(NamedTuple):
-    """What the window needs to know of the traffic."""
-
-    in_flight: float
-    pressed_at: float  # when anything was last refused or kept waiting
-    lent_at: float
-    crowded: bool  # a flood is being kept waiting
-    expected_rate: float  # the configured capacity
-
-
-@dataclass
-class _Probe:
-    kind: Literal["trial", "drain", "search", "stretch"]
-    before: Reading
-    began_at: float
-    lending: float
-    window: float
-    tries: int = 0
-    verdict: bool | None = None  # of the last reading: whether the delay was a queue
+_GAP_SECONDS: Final = 0.1  # of the DSP's time at the least, between where lending stops and the window
+_LEAN: Final = 0.7  # of the usual queue, when requests that are owed always stand ready to fill a place
+_STEEPEST_FALL: Final = 0.4  # to this share of what a dip last confirmed, since one reading may be a hiccup
+# The share of `busy` that a dip withholds.
+_SHALLOWEST: Final = 0.12
+_DEEPEST: Final = 0.5
+_FROM_THE_START: Final = 0.75  # when the queue may be older than the gateway
+_DIP_EVERY_SECONDS: Final = 30.0
 
 
 def _may_hide(reading: Reading) -> bool:
-    return reading.latency - max(0.0, reading.delay) > _TRUSTED_LATENCY_SECONDS
+    """Whether normal latency is long enough to have a queue hidden in it."""
+    return reading.latency - reading.delay > _TRUSTED_LATENCY_SECONDS
 
 
 class Window:
     def __init__(self, latency: Latency, gauge: Gauge) -> None:
-        self.active = self.sure = False
+        self.sure = False  # that there is a queue. Until then requests are only delayed, and never refused
         self.large = 1.0  # how many large requests may be in flight
-        self._latency, self._gauge, self._brake = latency, gauge, inf
-        self._probe: _Probe | None = None
+        self.ceiling = Ceiling()
+        self._latency, self._gauge, self._onset = latency, gauge, Onset(latency, gauge)
+        self._highest = (inf, inf)
+        self._brake = inf
+        self._lean = False
         self._busy = 0.0
-        self._began_at = self._probed_at = self._search_at = self._shed_at = -inf
-        self._can_spare = False
-        self._vouched = False  # whether normal latency is known to hold no long queue
+        self._checked = 0.0  # `busy`, when normal latency was last seen to be right
+        self._doubt = 0.0  # seconds by which normal latency has been raised since then
+        self._dip: Dip | None = None
+        self._depth = _SHALLOWEST
+        self._searching = False  # for the bottom of a queue that was taken as normal
+        self._began_at = self._dipped_at = self._dip_at = self._queued_at = -inf
 
     def limits(self) -> tuple[float, float]:
         """The window, and where lending stops."""
-        if self._probe:
-            return self._probe.window, self._probe.lending
-        if not self.active:
-            return self._brake, self._brake
-        queue = self._gauge.rate * self._gauge.queue_seconds
-        return self._busy + 2 * queue + _SLACK, self._busy + queue + 1
+        if not self.sure:
+            level = self._brake if self._onset.trial is None else self._onset.trial.level
+            return level, level
+        dip = self._dip
+        window, lending = self._limits_at_rest()
+        if dip is None or dip.over:
+            return window, lending
+        return window if dip.gentle else dip.level, min(lending, dip.level)
+
+    def _limits_at_rest(self) -> tuple[float, float]:
+        gauge = self._gauge
+        rate = max(gauge.rate, gauge.capacity)
+        if self._lean:
+            window = lending = self._busy + (rate * gauge.queue_seconds + 1) * _LEAN
+        else:
+            lending = self._busy + rate * gauge.queue_seconds + 1
+            window = lending + rate * max(gauge.queue_seconds, _GAP_SECONDS) + 1
+        return min(window, self._highest[0]), min(lending, self._highest[1])
 
     def flood(self, load: Load) -> float:
         """With no window, the most that a flood may have in flight, so that it cannot queue all at once."""
         seconds = _FLOOD_SECONDS + self._gauge.round_trip_seconds
-        return _FEWEST_TO_BLAME + 1.25 * self._busy + load.expected_rate * seconds
+        return FEWEST_TO_BLAME + 1.25 * self._busy + load.expected_rate * seconds
 
     def note_shedding(self, now: float) -> None:
-        self._shed_at = now
-        self._gauge.note_shedding()
+        self._onset.shed_at = now
 
     def review(self, now: float, load: Load, *, holding: bool) -> None:
         """Unless `holding`, nothing obeys the window, so nothing can be learnt by changing it."""
-        self._can_spare = load.crowded or now - load.lent_at < 1 + 2 * self._gauge.round_trip_seconds
+        self._lean = now - load.refused_at <= 1 and not load.crowded
         for reading in self._latency.readings(now):
             self._measure(reading, load)
             if reading.stalled:
-                self._begin(now, sure=True)
-                self._probe = None
-            elif not self.active:
+                self._begin(now)
+            elif not self.sure:
                 self._watch(reading, now, load, holding)
-            elif not holding:
-                if reading.unexplained < _SUSPECT_DELAY_SECONDS and not self._is_evident(reading, now, load):
-                    self.lift()
-            elif self._probe:
-                self._judge(self._probe, reading, now, load)
-            else:
-                self._follow(reading, now, load)
-        if self.active and self._is_over(now, load, holding):
+            elif holding:
+                self._steer(reading, now, load)
+            elif self._onset.has_passed(reading, now):
+                self.lift()
+        if not self.sure:
+            self._onset.advance(now, load)
+        if not self.sure or self._onset.shed_at < self._began_at - 1:  # a few failures, or one user's
+            self.ceiling.forget()
+        self._highest = self.ceiling.review(now, self._gauge.capacity, self._busy)
+        if self._dip is not None:
+            self._advance(self._dip, now, load)
+        if self.sure and self._is_over(now, load, holding):
             self.lift()
-        self._latency.may_lower = not self.active
+        self._latency.may_lower = not self._is_limited
         # Readings come too late for a sudden collapse. This only delays, and ends with the next answers.
         overdue = self._latency.overdue(now) > max(_OVERDUE_SECONDS, 2 * self._gauge.queue_seconds)
-        self._brake = min(self._brake, load.in_flight + _FEWEST_TO_BLAME) if overdue else inf
+        self._brake = min(self._brake, load.in_flight + FEWEST_TO_BLAME) if overdue else inf
 
     def stand_by(self, now: float, load: Load) -> None:
         """Keeps up with the readings while another gateway leads."""
@@ -121,220 +119,172 @@ class Window:
 
     def take_over(self, lending: float, now: float) -> None:
         """Carries on from the limit of the gateway that led until now."""
-        self._begin(now, sure=True)
-        self._settle(max(0.0, lending - self._gauge.rate * self._gauge.queue_seconds), now)
+        self._begin(now)
+        self._busy = self._checked = max(0.0, lending - self._gauge.rate * self._gauge.queue_seconds)
 
     def lift(self) -> None:
-        self.active = self.sure = False
-        self._probe, self._brake = None, inf
+        self.sure = False
+        self._dip, self._onset.trial, self._brake = None, None, inf
         self._gauge.reset()
 
-    def _begin(self, now: float, *, sure: bool) -> None:
-        if not self.active:
-            self._began_at, self._search_at = now, now + 15 * self._gauge.round_trip_seconds
+    @property
+    def _is_limited(self) -> bool:
+        return self.sure or self._onset.trial is not None
+
+    def _begin(self, now: float) -> None:
+        if not self.sure:
+            self._began_at = self._queued_at = self._dip_at = now
+            self._checked, self._dipped_at, self._doubt = self._busy, -inf, 0.0
             self._gauge.forget_capacity()
-            self.large = min(FEW_LARGE, max(1, self._busy / 4))
-        self.active, self.sure = True, sure
+            self.large = min(float(FEW_LARGE), max(1.0, self._busy / 4))
+        self.sure, self._dip, self._onset.trial = True, None, None
 
     def _is_over(self, now: float, load: Load, holding: bool) -> bool:
-        calm_since = now - max(_CALM_SECONDS, 3 * self._gauge.round_trip_seconds)
         if not holding:
             return not load.in_flight
-        if load.crowded or self._began_at > calm_since:
+        gauge = self._gauge
+        # Few answers say little, so a small DSP must be calm for longer.
+        calm = max(_CALM_SECONDS, 3 * gauge.round_trip_seconds, min(10.0, 400 / max(1.0, gauge.rate)))
+        if load.crowded or self._began_at > now - calm:
             return False
-        if load.pressed_at < calm_since:
-            return not self._probe or load.in_flight < self._probe.window
+        if load.pressed_at < now - calm:
+            return self._dip is None or load.in_flight < self.limits()[0]
         # Bursts go on pressing, but a DSP that does all that it should is owed them.
-        return not self._probe and self._gauge.knows_capacity and self._gauge.capacity >= load.expected_rate
+        return self._dip is None and gauge.knows_capacity and gauge.capacity >= load.expected_rate
 
     def _measure(self, reading: Reading, load: Load) -> None:
-        if not (self.active or reading.stalled) and reading.latency <= _SUSPECT_LATENCY_SECONDS:
-            self._vouched = True
-        self._gauge.take(
-            reading, load.expected_rate, limited=self.active, distant=self.sure and self._vouched
-        )
-
-    def _is_evident(self, reading: Reading, now: float, load: Load) -> bool:
-        """Whether there is surely a queue, with no need of a trial."""
-        queue = self._gauge.queue_seconds
-        return (
-            now - self._shed_at < 1
-            or (reading.unexplained > max(0.18, 2 * queue) and self._gauge.growth() > _FAST_GROWTH)
-            or (load.crowded and self.limits()[0] == inf and self._gauge.lasting().unexplained > 2 * queue)
-        )
+        if not (self._is_limited or reading.stalled):
+            self._onset.vouch_by(reading)
+        distant = self.sure and self._onset.vouched
+        self._gauge.take(reading, load.expected_rate, limited=self._is_limited, distant=distant)
 
     def _watch(self, reading: Reading, now: float, load: Load, holding: bool) -> None:
-        queue, lasting = self._gauge.queue_seconds, self._gauge.lasting()
-        if reading.unexplained < queue:
+        if reading.unexplained < self._gauge.queue_seconds and not self._is_limited:
             self._busy = reading.unqueued
-        if reading.in_flight < _FEWEST_TO_BLAME or len(self._gauge.recent) < 2:
+        if not self._onset.is_queue(now, load, holding=holding, braking=self._brake < inf):
             return
-        if self._is_evident(reading, now, load):
-            self._begin(now, sure=True)
-            if holding:
-                self._cut("drain", reading, now)
-        elif holding and (
-            (lasting.unexplained > 3 * queue and self._gauge.growth())
-            or lasting.unexplained > max(_SUSPECT_DELAY_SECONDS, 3 * queue)
-            or (not self._vouched and lasting.latency > _SUSPECT_LATENCY_SECONDS)
-        ):
-            self._begin(now, sure=False)
-            window = max(0.6 * load.in_flight, load.in_flight - reading.rate * _TRIAL_SECONDS, 1)
-            self._start(_Probe("trial", reading, now, window, window))
+        reading, vouched = self._gauge.recent[-1], self._onset.vouched
+        self._begin(now)
+        self._searching, self._depth = not vouched, _SHALLOWEST if vouched else _FROM_THE_START
+        if not vouched:
+            self._checked = 0.0
+        if holding:
+            self._busy = max(reading.unqueued, _STEEPEST_FALL * self._checked)
+            if not vouched or _may_hide(reading):
+                self._start_dip(reading, now, load)
 
-    def _cut(
-        self,
-        kind: Literal["drain", "search"],
-        reading: Reading,
-        now: float,
-        deepest: float = 0.6,
-        wanted: float = 0,
-    ) -> None:
-        window, queue = self.limits()[0], reading.rate * self._gauge.queue_seconds
-        had = min(reading.in_flight, window)
-        wanted = wanted or reading.unqueued + queue / 2
-        if not self._vouched:  # all of its latency may be queue
-            self._start(_Probe("search", reading, now, max(1, 0.4 * had), max(1, 0.4 * had)))
-            return
-        lending = max(1, deepest * had, min(wanted, had - 1.2 * queue))
-        spared = 2 * queue + _SLACK if self._can_spare else 0  # allocations, while there is more to give up
-        self._start(_Probe(kind, reading, now, lending, min(window, lending + spared)))
-
-    def _start(self, probe: _Probe) -> None:
-        self._probe = probe
-        self._latency.start_cohort()
-
-    def _judge(self, probe: _Probe, reading: Reading, now: float, load: Load) -> None:
-        queue = self._gauge.queue_seconds
-        if probe.kind == "trial" and self._is_evident(reading, now, load):
-            self.sure = True
-            self._cut("drain", reading, now)
-        elif reading.opened_at < probe.began_at:
-            if reading.in_flight > probe.before.in_flight or probe.kind in ("trial", "stretch"):
-                probe.before = reading
-        elif probe.kind == "stretch":
-            self._judge_stretch(probe, reading, now)
-        elif probe.kind == "drain" and reading.delay < queue:
-            if reading.delay < -queue and _may_hide(reading):
-                self._search(reading, now, 0.6)
-            else:
-                self._settle(reading.unqueued, now)
-        elif self._has_bitten(probe, reading, now, load):
-            before = probe.before
-            fell = before.delay - reading.delay
-            expected = (before.in_flight - reading.in_flight) / max(1.0, before.rate, reading.rate)
-            if probe.kind == "trial" and expected < 0:  # more were in flight, which tests it just as well
-                fell, expected = -fell, -expected
-            was_queue = expected > 0 and fell > max(0.5 * expected, queue / 3)
-            # One reading may be chance. Only going on with a cut that is working needs no second.
-            last, probe.verdict = probe.verdict, was_queue
-            if was_queue == last or (was_queue and self.sure and fell > 2 * queue):
-                self._conclude(probe, reading, now, fell, was_queue, all_queue=fell > 0.8 * expected)
-
-    def _has_bitten(self, probe: _Probe, reading: Reading, now: float, load: Load) -> bool:
-        """Whether this reading was taken with enough of a change in flight to show anything."""
-        before = probe.before
-        withheld = before.in_flight - reading.in_flight
-        if probe.kind == "trial":
-            probe.tries += 1
-            return abs(withheld) > reading.rate * self._gauge.queue_seconds or probe.tries > 8
-        if withheld >= 0.7 * (before.in_flight - probe.lending) - 1:
-            return True
-        if withheld < 0:
-            probe.before = reading
-        # If it is no longer draining, either allocations alone fill it or requests are hanging.
-        if load.in_flight > 0.95 * reading.in_flight and load.in_flight > probe.lending + 1:
-            probe.tries += 1
-        if probe.tries == 2:
-            if probe.kind == "search" and load.in_flight < probe.window - 1:
-                self._settle(self._busy, now)  # with no lending and no waiting, any queue drains
-                self._search_at = now + _SEARCH_EVERY_SECONDS
-            probe.window = probe.lending
-        return probe.tries > 5
-
-    def _conclude(
-        self, probe: _Probe, reading: Reading, now: float, fell: float, was_queue: bool, all_queue: bool
-    ) -> None:
-        before, queue, can_cut = probe.before, self._gauge.queue_seconds, probe.lending > _SLACK
-        self.sure = self.sure or was_queue
-        if (
-            not self._vouched
-            and self.sure
-            and can_cut
-            and all_queue
-            and reading.latency > _TRUSTED_LATENCY_SECONDS
-        ):
-            self._cut("search", reading, now)
-            return
-        self._vouched = True
-        if self.sure and can_cut and (was_queue or fell < -queue) and reading.delay >= queue:
-            self._cut("drain", reading, now, 0.4 if fell > 3 * queue else 0.7)
-        elif was_queue and can_cut and reading.delay < -queue / 2 and _may_hide(reading):
-            self._search(reading, now, 0.4 if probe.kind == "search" and fell > 2 * queue else 0.6)
-        elif self.sure:
-            self._latency.take_as_normal(reading.delay)
-            self._settle(max(reading.in_flight, before.in_flight - before.rate * max(0.0, fell)), now)
-            # A large rise may have been a DSP that slowed further during the probe, so it is checked soon.
-            later = max(_SEARCH_EVERY_SECONDS, 20 * self._gauge.round_trip_seconds)
-            self._search_at = now + (2 * self._gauge.round_trip_seconds if reading.delay > 0.3 else later)
+    def _steer(self, reading: Reading, now: float, load: Load) -> None:
+        dip, gauge = self._dip, self._gauge
+        if dip is None:
+            if reading.opened_at >= self._dipped_at or reading.delay > gauge.queue_seconds:
+                self._follow(reading, now, load)
+            elif reading.delay < -2 * gauge.queue_seconds:  # the dip had further to go than it seemed
+                gauge.take_as_normal(reading.delay)
+                self._checked = self._busy = max(reading.in_flight, gauge.knee())
+            if self._wants_dip(reading, now, load):
+                self._start_dip(reading, now, load)
+        elif reading.opened_at >= dip.bottom_at:
+            self._judge(dip, reading, now, load)
+        elif reading.opened_at < dip.began_at:
+            self._follow(reading, now, load)
+            dip.before, dip.level = reading, self._dip_level()
+            if dip.lowest > dip.level + gauge.rate * gauge.queue_seconds and not dip.unloaded:
+                dip.bottom_at, dip.over = inf, False
+        elif dip.has_levelled(reading, gauge.queue_seconds, self._latency.scatter):
+            dip.unloaded = True
+            self._judge(dip, reading, now, load)
+        elif reading.delay < gauge.queue_seconds / 3 and self._onset.vouched and not _may_hide(reading):
+            self._judge(dip, reading, now, load)
         else:
-            self._latency.take_as_normal(reading.delay)
-            self.lift()
-
-    def _search(self, reading: Reading, now: float, to_share: float) -> None:
-        if reading.delay < 0:
-            self._latency.take_as_normal(reading.delay)
-            reading = reading._replace(delay=0)
-        self._cut("search", reading, now, min(0.6, to_share), reading.unqueued * to_share)
-
-    def _settle(self, busy: float, now: float) -> None:
-        self._probe, self._probed_at, self._busy = None, now, busy
-        self._gauge.recent.clear()
+            dip.on_the_way.append(reading)
 
     def _follow(self, reading: Reading, now: float, load: Load) -> None:
-        if reading.opened_at < self._probed_at:
-            return
-        queue, pressed = self._gauge.queue_seconds, now - load.pressed_at < 1
-        lasting, highest = sorted(
-            (reading.delay, self._gauge.recent[-2].delay if len(self._gauge.recent) > 1 else 0)
-        )
+        gauge = self._gauge
+        queue, error = gauge.queue_seconds, reading.unqueued - self._busy
+        lasting, highest = gauge.last_delays()
         if lasting > 2 * queue:
-            self.large = max(1, self.large / 2)
-        if lasting > 3 * queue:
-            self._cut("drain", reading, now, 0.7)
-        elif highest < -queue / 2:  # the DSP has come nearer, or a queue was taken as normal
-            self._latency.take_as_normal(highest)
-            self._gauge.recent.clear()
-        elif reading.delay < queue / 2:
-            self.large += self._latency.cohort_seconds / _CALM_SECONDS
-            # A distant DSP would take many round trips to fill by a short queue at a time.
-            step = max(0, min(0.2, 0.1 * self._gauge.round_trip_seconds) - queue) if pressed else 0
-            self._busy = max(self._busy, reading.unqueued + reading.rate * step)
-        elif pressed and now >= self._search_at and _may_hide(reading):
-            self._search(reading, now, 0.85)
-        elif pressed and highest < 1.7 * queue and self._may_starve(now):
-            more = 1.5 * reading.rate * queue
-            window, lending = self.limits()
-            self._start(_Probe("stretch", reading, now, lending + more, window + more))
+            self.large = max(1.0, self.large / 2)
+        if highest < -queue / 3:  # the DSP has come nearer, or a queue was taken as normal
+            gauge.take_as_normal(highest)
+        if reading.delay >= queue / 2:
+            self._queued_at = now
         else:
-            self._busy = max(0.8 * self._busy - 1, 0, (self._busy + reading.unqueued) / 2)
+            self.large += self._latency.cohort_seconds / _CALM_SECONDS
+            self._checked = min(self._checked, self._busy)
+            error = max(0.0, error)
+            idle = now - self._queued_at - 2 * gauge.lag_seconds
+            if idle > 0 and now - load.pressed_at < 1:
+                # A distant DSP would take many round trips to fill by a short queue at a time.
+                self._busy = max(self._busy, reading.unqueued + gauge.rate * min(0.2, 0.1 * idle))
+                error = 0.0
+        # Chance moves a reading a little, so small errors are averaged. Large ones are acted on at once.
+        band = 2 * queue * gauge.rate
+        small = max(-band, min(band, error))
+        gain = min(0.5, gauge.spacing_seconds / max(0.001, gauge.round_trip_seconds))
+        self._busy = max(self._busy + error - (1 - gain) * small, _STEEPEST_FALL * self._checked)
 
-    def _may_starve(self, now: float) -> bool:
-        """Slower work delays the quickest answers too. Taken for a queue, that leaves workers idle."""
-        rested = now - self._probed_at > 2 * self._gauge.round_trip_seconds + 0.5
-        return rested and self._gauge.capacity_has_fallen
+    def _wants_dip(self, reading: Reading, now: float, load: Load) -> bool:
+        gauge, queue = self._gauge, self._gauge.queue_seconds
+        if now - load.pressed_at > 1 or reading.opened_at < self._dipped_at + gauge.lag_seconds:
+            return False
+        drift, is_due = (self._busy - self._checked) / max(1.0, gauge.rate), now >= self._dip_at
+        if drift < -0.6 * queue:
+            return True
+        obeyed = reading.opened_at > self._began_at and reading.in_flight <= self._limits_at_rest()[0] + 1
+        if is_due and obeyed and gauge.last_delays()[0] > 1.5 * queue:  # the window is not shortening it
+            return True
+        return (
+            _may_hide(reading) and reading.delay > queue / 2 and (is_due or drift > _TRUSTED_LATENCY_SECONDS)
+        )
 
-    def _judge_stretch(self, probe: _Probe, reading: Reading, now: float) -> None:
-        queue = self._gauge.queue_seconds
-        if reading.delay <= 3 * queue and reading.opened_at < probe.began_at + self._gauge.round_trip_seconds:
+    def _dip_level(self) -> float:
+        return max(1.0, self._busy * (1 - self._depth))
+
+    def _start_dip(self, reading: Reading, now: float, load: Load) -> None:
+        gauge = self._gauge
+        if self._busy < self._checked:  # a DSP that slows during a dip looks distant, so go below that rise
+            self._depth = max(self._depth, min(_DEEPEST, self._doubt * gauge.rate / max(1.0, self._busy)))
+        can_spare = load.crowded or (now - load.lent_at < 1 + 2 * gauge.lag_seconds and not self._lean)
+        self._dip = Dip(reading, self._dip_level(), now, gentle=self._onset.vouched and can_spare)
+
+    def _advance(self, dip: Dip, now: float, load: Load) -> None:
+        gauge = self._gauge
+        if dip.gentle and self._lean and not dip.over:  # there are no borrowers left to hold back
+            dip.gentle, dip.bottom_at, dip.lowest = False, inf, inf
+        if dip.bottom_at < inf:
+            # One that is likely to find a queue stays down until it knows.
+            dip.over = not self._searching and self._latency.closed_to >= dip.bottom_at
             return
-        probe.tries += 1
-        filled = reading.in_flight - probe.before.in_flight > reading.rate * queue
-        if reading.delay > 1.7 * queue or (not filled and probe.tries > 3):
-            self._settle(self._busy, now)
-            self._gauge.accept_capacity()
-        elif filled and probe.verdict is False:
-            self._latency.take_as_normal(min(reading.delay, queue))
-            self._settle(reading.in_flight - reading.rate * queue, now)
-        elif filled:
-            probe.verdict = False
+        patience = max(0.5, min(1.0, 25 / max(1.0, gauge.rate)), 0.4 * gauge.lag_seconds)
+        if dip.descend(load.in_flight, self._limits_at_rest()[1], now, patience):
+            self._latency.start_cohort(2.0)
+
+    def _judge(self, dip: Dip, bottom: Reading, now: float, load: Load) -> None:
+        gauge, queue, scatter = self._gauge, self._gauge.queue_seconds, self._latency.scatter
+        self._dip, self._dipped_at = None, now
+        self._dip_at = now + max(_DIP_EVERY_SECONDS, 10 * gauge.lag_seconds)
+        shift, below = (
+            dip.shift(bottom, queue, scatter),
+            (self._busy - bottom.in_flight) / max(1.0, gauge.rate),
+        )
+        hidden = shift < -max(below / 2, queue / 2, scatter / 4) and bottom.latency > _TRUSTED_LATENCY_SECONDS
+        gauge.take_as_normal(shift)
+        self._doubt = max(0.0, shift + (self._doubt if abs(shift) > queue / 2 else 0.0))
+        if not self._onset.vouched:
+            self._latency.start_afresh()
+        bottom = bottom.shifted(shift)
+        if hidden or bottom.delay > max(queue, scatter / 4):  # the queue goes on below
+            lowest = _STEEPEST_FALL * min(self._checked, bottom.in_flight)
+            self._checked = self._busy = max(min(self._busy, bottom.unqueued), lowest)
+            self._searching = hidden or not self._onset.vouched
+            self._depth = min(_DEEPEST, 2.5 * self._depth) if self._searching else _SHALLOWEST
+            self._start_dip(bottom, now, load)
+            return
+        self._onset.vouched, self._searching, self._depth, self._queued_at = True, False, _SHALLOWEST, now
+        if abs(shift) <= queue / 2:
+            self._busy += gauge.rate * shift
+        elif self._onset.shed_at < dip.began_at:  # or it may be a queue that is as long as it can be
+            self._busy = gauge.knee()
+        self._checked = self._busy = max(bottom.in_flight, self._busy)
+        if shift > queue:  # it may have been a DSP that slowed further during the dip
+            self._dip_at = now

@@ -1,7 +1,7 @@
 """Who may borrow the last places at a weak DSP: those who have had less than their share of what was lent."""
 
 from collections import deque
-from math import inf
+from math import inf, sqrt
 from typing import Final
 
 from gateway.admission._ticket import Room
@@ -27,10 +27,11 @@ class Lending:
         """The number in flight at which this user is lent no more."""
         if room.window == inf:
             return inf
+        last_places = min((room.window - room.lending) / 2, room.lending / 4, 1 + sqrt(room.lending) / 2)
         if not in_share:
-            return room.lending - min(room.window - room.lending, room.lending / 2) / 2
+            return room.lending - last_places
         # A modest user asks too seldom to win the last place from a flood.
-        return room.window if self.shares.is_modest(user) else room.lending
+        return room.lending + last_places if self.shares.is_modest(user) else room.lending
 
     def lent(self, now: float) -> None:
         self._lent.append(now)

@@ -29,7 +29,7 @@ _THIRD_TURN_ONE_IN: Final = 12
 # Requests that hang keep their places. One more goes now and then, to find out whether the DSP is back.
 _TRICKLE_SECONDS: Final = 0.25
 _NOTICED_WAIT_SECONDS: Final = 0.1
-_OWN_PLACES: Final = 4
+_OWN_PLACES: Final = 4.0
 _MOST_TAKEN_ALONG: Final = 8
 
 
@@ -55,7 +55,7 @@ class Turns:
         self._bucket, self._large, self._lending = PaceBucket(), LargeRamp(), Lending()
         self._backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
         self._left_at = self._third_left_at = -inf
-        self._refusing_since = self._refused_at = -inf
+        self._refusing_since = self.refused_at = -inf
         self._since_third = 0
 
     def configure(self, limits: Limits) -> None:
@@ -122,7 +122,7 @@ class Turns:
         """Call often while anything waits, and when the Room has changed."""
         self._give_places(now)
         # In a standing queue everyone would wait the whole time. Half serves as many, and sooner.
-        standing = now - self._refused_at < 1 < self._refused_at - self._refusing_since
+        standing = now - self.refused_at < 1 < self.refused_at - self._refusing_since
         due, overdue = now - self.wait_seconds / (2 if standing else 1), []
         for ticket in self._ordinary:
             if ticket.asked_at > due:
@@ -130,9 +130,9 @@ class Turns:
             overdue.append(ticket)
         for ticket in overdue:
             if self.room.refuses(ticket):
-                if now - self._refused_at >= 1:
+                if now - self.refused_at >= 1:
                     self._refusing_since = now
-                self._refused_at = now
+                self.refused_at = now
                 self._stop_waiting(ticket)
                 self._refuse(ticket, now)
             elif not ticket.large and self._by_meter[ticket.meter][0] is ticket:
@@ -188,8 +188,8 @@ class Turns:
             return True
         if room.fixed:
             return False
-        # Turn 1 has places of its own, which slow requests cannot take.
-        own_place = turn == 1 and (self._first_in_flight < _OWN_PLACES or self._first_in_flight < room.window)
+        # Turn 1 has places of its own, which slow requests cannot take, even while the window is halved.
+        own_place = turn == 1 and self._first_in_flight < max(_OWN_PLACES, 2 * room.window)
         return own_place or now - self._left_at >= _TRICKLE_SECONDS
 
     def _third_is_due(self, now: float) -> bool:

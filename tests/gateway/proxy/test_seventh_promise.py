@@ -7,7 +7,7 @@ import pytest
 from loadtests._dsp_model import DspModel, DspSettings, Spell
 from loadtests._virtual import Request
 from loadtests._weak_cases import CASES, FLOODED, STEADY, score
-from tests.support.any_dsp import AnyDsp, is_kept
+from tests.support.any_dsp import ANY_CASES, AnyDsp, is_kept
 from tests.support.weak import arrivals, at_once, play, scaled, steadily, world
 
 HEALTHY, SLOW = CASES["healthy"].dsp, CASES["slow"].dsp
@@ -57,10 +57,18 @@ def test_gateways_that_lose_touch_still_answer_top_ups():
     assert (got.top_ups >= 0.99, got.in_allocation >= 0.9, got.answers_per_second > 148) == (True,) * 3
 
 
-@pytest.mark.parametrize("dsp", [AnyDsp.of(seed) for seed in range(23)], ids=lambda dsp: str(dsp.seed))
-def test_it_holds_for_any_dsp(dsp):
-    got = dsp.score()
-    assert is_kept(got) or (dsp.is_hard and min(got) >= 0.85), (dsp, got)
+@pytest.mark.parametrize("seed", range(23))
+def test_it_holds_for_any_dsp_that_slows(seed):
+    assert is_kept(got := AnyDsp.of(seed).score()), got
+
+
+@pytest.mark.parametrize("case", [case for case in ANY_CASES if case != "slow"])
+def test_every_other_case_holds_for_dsps_that_give_many_answers(case):
+    """Those that give few have more misses, which docs/performance.md counts. The fastest only cost time."""
+    dsps = [AnyDsp.of(seed, case) for seed in range(23)]
+    dsps = [dsp for dsp in dsps if 300 <= dsp.rate <= 1000 and dsp.slowed_latency <= 2]
+    assert len(dsps) >= 4
+    assert [(dsp, got) for dsp in dsps if not is_kept(got := dsp.score())] == []
 
 
 def test_a_dsp_too_weak_for_the_guarantees_serves_top_ups_and_shares_the_rest_by_allocation():
@@ -115,6 +123,7 @@ NO_WOLF = {
     "one user's requests hang": (HEALTHY, steadily("B", Request("B", "4.3", extra_seconds=30), 50, 3, 9)),
     "a few firmware requests": (DspSettings(capacity=495, workers=18), at_once("A", FIRMWARE, 4, 3)),
     "a step of two seconds": (DspSettings(spells=(Spell(start=3, extra_seconds=2),)), []),
+    "moving away": (DspSettings(spells=(Spell(start=2, extra_seconds=0.4, ramp_seconds=6),)), []),
     "far away from the start": (DspSettings(latency_seconds=2), []),
     "a long tail": (DspSettings(capacity=400, workers=200, service_times="long-tailed"), []),
 }
@@ -218,8 +227,16 @@ def test_a_fixed_window_is_never_passed_and_still_shows_a_slow_dsp():
 
 def test_observe_holds_nothing_back_but_sees_a_slow_dsp_and_counts_what_it_would_have_refused():
     place, would_refuse = world(SLOW, traffic={"mode": "observe"}), []
-    gateway, ask = place.gateways[0], place.gateways[0].ask
-    gateway.ask = lambda ticket, *more: ask(ticket, *more) and would_refuse.append(ticket)
+
+    class Watched:
+        def __getattr__(self, name, gateway=place.gateways[0]):
+            return getattr(gateway, name)
+
+        def ask(self, ticket, now, gateway=place.gateways[0]):
+            if gateway.ask(ticket, now):
+                would_refuse.append(ticket)
+
+    place.gateways[0] = Watched()
     _, states = watched(place, arrivals(BUSY, 12))
     late = [ticket.kind for ticket in would_refuse if ticket.asked_at >= 8]
     assert (states, set(late)) == ({"healthy", "slow"}, {"borrowed"})
