@@ -14,6 +14,7 @@ from gateway._compiled import BUILT, GROUP, STAMP, TWINS, TYPED, fault, file_of,
 
 # Other packages' types are left out, so that the result is the same whatever is installed.
 _MYPY_FLAGS = ("--config-file=", "--no-site-packages", "--ignore-missing-imports", "--follow-imports=silent")
+_DIRECT_CALLS = ["-fno-semantic-interposition", "-fno-plt"]
 
 
 def build(built: Path) -> None:
@@ -28,6 +29,8 @@ def build(built: Path) -> None:
             [*_MYPY_FLAGS, *sources], opt_level="2", debug_level="0", group_name=GROUP
         )
         extensions += [Extension(twin, [twin.replace(".", "/") + ".c"]) for twin in TWINS]
+        for extension in extensions if sys.platform == "linux" else ():
+            extension.extra_compile_args += _DIRECT_CALLS
         arguments = ["--quiet", "build_ext", "--build-lib", "made", "--parallel", str(os.cpu_count() or 1)]
         setup(name="fairgate", packages=[], ext_modules=extensions, script_args=arguments)
         os.chdir(root)

@@ -29,7 +29,7 @@ _TURN_BYTES: Final = 16 * 1024
 class Connection(asyncio.Protocol):
     def __init__(self, engine: Engine, pool: Pool, link: Link) -> None:
         self._engine, self._gate, self._outbox, self._link = engine, engine.gate, engine.outbox, link
-        self._pool = pool
+        self._pool, self._shared = pool, engine._shared
         self._parser = httptools.HttpRequestParser(self)
         self._done: Done = self._answered  # made once, and not for each request
         self._unread = b""
@@ -149,7 +149,7 @@ class Connection(asyncio.Protocol):
     def on_message_begin(self) -> None:
         self._target, self._headers, self._in_message = b"", [], True
         if (link := self._link).phase == IDLE:
-            link.phase, link.since = HEAD, self._engine.now
+            link.phase, link.since = HEAD, self._shared.now
 
     def on_url(self, part: bytes) -> None:
         self._target += part
@@ -196,7 +196,7 @@ class Connection(asyncio.Protocol):
         except wire.BadHead as bad:
             self._reject(bad, probe=method in PROBE_METHODS)
             return
-        link.phase, link.since, link.moved = BODY, self._engine.now, 0
+        link.phase, link.since, link.moved = BODY, self._shared.now, 0
         self._keep, self._body_left = keep and modern, length or 0
         exchange = self._exchange = Exchange(self._gate, link.peer, method, target, headers)
         if self._ended:
@@ -249,9 +249,10 @@ class Connection(asyncio.Protocol):
             self._carry_on()
 
     def _reply(self, reply: Reply | bytes) -> None:
-        if self._over or self._transport.is_closing():
+        # What is pipelined must not go on from a closing connection. The outbox drops the reply in any case.
+        if self._over or (self._stopped and self._transport.is_closing()):
             self._release()
-        elif not self._keep or self._engine.draining:
+        elif not self._keep or self._shared.draining:
             self._hang_up(reply)
         else:
             data = self._as_bytes(reply)
@@ -260,7 +261,7 @@ class Connection(asyncio.Protocol):
                 self._outbox.flush()
             if self._paused:
                 link, self._busy = self._link, True
-                link.phase, link.since, link.moved = WRITING, self._engine.now, len(data)
+                link.phase, link.since, link.moved = WRITING, self._shared.now, len(data)
             else:
                 self._next()
 
@@ -273,7 +274,7 @@ class Connection(asyncio.Protocol):
     def _next(self) -> None:
         self._release()
         link, self._busy = self._link, False
-        link.phase, link.since = HEAD if self._in_message else IDLE, self._engine.now
+        link.phase, link.since = HEAD if self._in_message else IDLE, self._shared.now
 
     def _release(self) -> None:
         if self._exchange:
@@ -295,7 +296,7 @@ class Connection(asyncio.Protocol):
             return
         self._outbox.flush()
         transport.write(data)
-        link.phase, link.since, link.moved = LINGERING, self._engine.now, len(data)
+        link.phase, link.since, link.moved = LINGERING, self._shared.now, len(data)
         if self._ended or not still_sending:
             transport.close()
             return

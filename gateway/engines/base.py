@@ -22,6 +22,7 @@ from gateway.engines._link import IDLE as IDLE
 from gateway.engines._link import LINGERING as LINGERING
 from gateway.engines._link import WRITING as WRITING
 from gateway.engines._link import Link as Link
+from gateway.engines._link import Shared
 from gateway.engines._proxy_protocol import BadHeader, source_address
 from gateway.engines.outbox import Outbox
 from gateway.proxy import replies
@@ -46,8 +47,7 @@ class Engine(ABC):
 
     def __init__(self, gate: Gate) -> None:
         self.gate = gate
-        self.now = gate.clock()  # as of the last sweep, to save reading the clock for each request
-        self.draining = False
+        self._shared = Shared(gate.clock())
         self._second = 0
         self.outbox = Outbox()
         self.closed: Counter[str] = Counter()  # connections that the gateway ended, by cause
@@ -68,6 +68,22 @@ class Engine(ABC):
 
     @abstractmethod
     async def close_dsp(self) -> None: ...
+
+    @property
+    def now(self) -> float:
+        return self._shared.now
+
+    @now.setter
+    def now(self, now: float) -> None:
+        self._shared.now = now
+
+    @property
+    def draining(self) -> bool:
+        return self._shared.draining
+
+    @draining.setter
+    def draining(self, draining: bool) -> None:
+        self._shared.draining = draining
 
     @property
     def connections(self) -> int:

@@ -11,15 +11,18 @@ class Outbox:
     """Flush it before writing straight to a transport, or closing one, that may have something here."""
 
     def __init__(self) -> None:
-        self._waiting: list[tuple[asyncio.Transport, bytes]] = []
+        self._transports: list[asyncio.Transport] = []
+        self._messages: list[bytes] = []
 
     def post(self, transport: asyncio.Transport, data: bytes) -> None:
-        if not self._waiting:
+        if not self._messages:
             asyncio.get_running_loop().call_soon(self.flush)
-        self._waiting.append((transport, data))
+        self._transports.append(transport)
+        self._messages.append(data)
 
     def flush(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        for transport, data in waiting:
+        transports, messages = self._transports, self._messages
+        self._transports, self._messages = [], []
+        for index, transport in enumerate(transports):
             if not transport.is_closing():
-                transport.write(data)
+                transport.write(messages[index])

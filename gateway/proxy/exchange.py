@@ -37,6 +37,7 @@ from gateway.proxy.replies import Failure, Headers, Rejection, Reply
 from gateway.runtime.logs import log
 
 _NOBODY: Final = ""
+_NO_CHUNKS: Final[list[bytes]] = []  # shared, and so never added to
 
 Verdict = Reply | None
 
@@ -46,7 +47,7 @@ class Exchange(Recorded):
         self._gate, self._peer, self._lane = gate, peer, gate.lanes.ordinary
         self.method, self._target, self._headers = method, target, headers
         self._user, self._srv = _NOBODY, srvs.OTHER
-        self._chunks = []
+        self._chunks = _NO_CHUNKS
         self._coding: bytes | None = None
         self._allowed: frozenset[str] | None = None
         self._decision = None
@@ -66,7 +67,7 @@ class Exchange(Recorded):
     def whole(self, body: bytes, route: Route | None) -> Verdict | Awaitable[Verdict]:
         """`route` is the body's, if the caller keeps one for `Gate.refuse_again`."""
         gate = self._gate
-        self._chunks.append(body)
+        self._chunks = [body]
         self._size = len(body)
         self._finished_at = now = gate.clock()
         if gate.clients and (cause := self._name_client(gate.clients)):
@@ -113,7 +114,9 @@ class Exchange(Recorded):
 
     def feed(self, chunk: bytes) -> Verdict:
         chunks = self._chunks
-        if chunks and len(chunks[-1]) < 1024:  # or a body sent byte by byte would cost many times its size
+        if not chunks:
+            self._chunks = [chunk]
+        elif len(chunks[-1]) < 1024:  # or a body sent byte by byte would cost many times its size
             chunks[-1] += chunk
         else:
             chunks.append(chunk)
@@ -169,7 +172,7 @@ class Exchange(Recorded):
         gate.tally.delay_seconds.observe(now - self._finished_at)
         if self._wait:
             self._wait.left()
-        return self._chunks
+        return self._chunks or []
 
     def make_room(self, response_bytes: int) -> bool:
         """Whether this much of the DSP's body may be held. If not, fail with RESPONSE_TOO_LARGE."""
@@ -212,7 +215,7 @@ class Exchange(Recorded):
     def close(self) -> None:
         if self._journal and self._chunks:
             self._record_no_answer()
-        self._chunks = []
+        self._chunks = _NO_CHUNKS
         if self._wait:
             self._wait.left()
         if ticket := self._ticket:

@@ -1,6 +1,5 @@
 """Plain counters for the request path. Metrics, history and the dashboard read them from the side."""
 
-from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -40,15 +39,21 @@ class Second:
 
 
 class Histogram:
-    __slots__ = ("bounds", "counts", "sum")
+    __slots__ = ("_bounds", "bounds", "counts", "sum")
 
     def __init__(self, *bounds: float) -> None:
         self.bounds: Sequence[float] = bounds
+        self._bounds = [float(bound) for bound in bounds]
         self.counts = [0] * (len(bounds) + 1)
         self.sum = 0.0
 
     def observe(self, value: float) -> None:
-        self.counts[bisect_left(self.bounds, value)] += 1
+        index = 0
+        for bound in self._bounds:  # most values are in the first few buckets
+            if value <= bound:
+                break
+            index += 1
+        self.counts[index] += 1
         self.sum += value
 
 
