@@ -1,8 +1,10 @@
 import os
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gateway import _compiled
 from tests.support.programs import require
 
 settings.register_profile(
@@ -13,13 +15,13 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help="Test the compiled request path.")
+    if "--compiled" in sys.argv:  # now, since a folder that is named has its conftest.py loaded next
+        _compiled.use()
 
 
 def pytest_configure(config):
     if not config.getoption("--compiled"):
         return
-    from gateway import _compiled
-
     if reason := _compiled.use():
         pytest.exit(f"Nothing compiled was tested: {reason}", returncode=1 if os.environ.get("CI") else 0)
     if config.args_source == config.ArgsSource.TESTPATHS:

@@ -8,11 +8,11 @@ import random
 import re
 import socket
 import ssl
+from collections.abc import Iterable
 from typing import Final
 
 from gateway.config.tls import trust_of
 from gateway.proxy.gate import Dsp, Gate
-from gateway.proxy.replies import Headers
 from gateway.runtime.logs import log
 
 _TIMEOUT: Final = re.compile(rb'(?:^|[,;\s])timeout\s*=\s*"?(\d{1,9}(?:\.\d+)?)', re.I)
@@ -23,7 +23,7 @@ _VERDICT_SECONDS: Final = (0.05, 0.25)  # least and most
 _MOST_LAST_BYTES: Final = 256 * 1024
 
 
-def idle_seconds(headers: Headers) -> float | None:
+def idle_seconds(headers: Iterable[tuple[bytes, bytes]]) -> float | None:
     """How long a connection may lie unused, by the DSP's Keep-Alive. It is less, so that we close first."""
     for name, value in headers:
         if len(name) == 10 and name.lower() == b"keep-alive" and (found := _TIMEOUT.search(value)):
@@ -32,7 +32,7 @@ def idle_seconds(headers: Headers) -> float | None:
     return None
 
 
-def has_other_coding(headers: Headers) -> bool:
+def has_other_coding(headers: Iterable[tuple[bytes, bytes]]) -> bool:
     """Only chunked is undone. Passing on another without its header would corrupt the body."""
     codings = [value for name, value in headers if len(name) == 17 and name.lower() == b"transfer-encoding"]
     return bool(codings) and b",".join(codings).strip().lower() != b"chunked"

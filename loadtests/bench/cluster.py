@@ -62,6 +62,7 @@ _CASES = (
 @contextlib.contextmanager
 def _three(dsp: Server, store: Server) -> Iterator[list[Server]]:
     with contextlib.ExitStack() as stack:
+        stack.enter_context(redis.Redis(*store.address)).flushall()  # or earlier nodes' shares are kept
         more = f'cluster.redis_url = "redis://{store.address}"'
         nodes = [stack.enter_context(servers.fairgate(dsp, 300, more=more)) for _ in range(3)]
         time.sleep(2)  # until they have counted each other
