@@ -46,6 +46,8 @@ class AnyDsp(NamedTuple):
     speed: float
     ramp_seconds: int
     case: str
+    later: int = 0  # seconds by which judging is put off
+    window: int | None = None  # if it is fixed
 
     @classmethod
     def of(cls, seed, case="slow"):
@@ -78,7 +80,7 @@ class AnyDsp(NamedTuple):
         if self.case in ("too weak", "overloaded at start", "three gateways"):
             settles += 100 * self.gateways / (self.rate * self.speed)  # for each to hear that many answers
         start = changes + self.ramp_seconds + settles * (2 if self.case == "recovered" else 1)
-        start += 4 * (self.case == "overloaded at start")
+        start += self.later + 4 * (self.case == "overloaded at start")
         return changes, start, start + max(4, 1500 / self.rate, 8 * self.slowed_latency)
 
     def settings(self):
@@ -102,7 +104,8 @@ class AnyDsp(NamedTuple):
 
     def world(self, dsp):
         room = {"in_flight": 100_000, "in_flight_per_user": 100_000}  # 5,000 a second for 2 s needs it
-        return world(dsp, self.rate / 330, self.gateways, limits=room)
+        turns = {"window": self.window} if self.window else {}
+        return world(dsp, self.rate / 330, self.gateways, limits=room, turns=turns)
 
     def traffic(self):
         changes, _, end = self.times()
@@ -138,6 +141,16 @@ def is_kept(score):
     return min(score.top_ups, score.in_allocation) >= 0.99 and score.answers_per_second >= 0.9
 
 
+def excuse(dsp):
+    """Whether a miss ends by itself, or would be one even for an operator who knew the DSP."""
+    if is_kept(dsp._replace(later=30).score()):
+        return "kept 30 s later"
+    queues = (-0.1, -0.04, 0, 0.04, 0.08, 0.12, 0.2, 0.3)
+    windows = {max(1, round(dsp.rate * dsp.speed * (dsp.slowed_latency + queue))) for queue in queues}
+    can = any(is_kept(dsp._replace(window=window).score()) for window in windows)
+    return "a fixed window keeps it" if can else "no fixed window keeps it"
+
+
 if __name__ == "__main__":
     seeds = range(int(sys.argv[1]), int(sys.argv[2]))
     for case in sys.argv[3:] or ANY_CASES:
@@ -145,4 +158,4 @@ if __name__ == "__main__":
         print(f"{case}: kept for {sum(map(is_kept, scores.values()))} of {len(scores)}", flush=True)
         for dsp, score in scores.items():
             if not is_kept(score):
-                print(" ", dsp, *(f"{figure:.3f}" for figure in score), flush=True)
+                print(" ", dsp, *(f"{figure:.3f}" for figure in score), excuse(dsp), flush=True)

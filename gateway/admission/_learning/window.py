@@ -101,7 +101,7 @@ class Window:
             self._onset.advance(now, load)
         if not self.sure or self._onset.shed_at < self._began_at - 1:  # a few failures, or one user's
             self.ceiling.forget()
-        self._highest = self.ceiling.review(now, self._gauge.capacity, self._busy)
+        self._highest = self.ceiling.review(now, self._gauge.capacity, min(self._busy, self._checked))
         if self._dip is not None:
             self._advance(self._dip, now, load)
         if self.sure and self._is_over(now, load, holding):

@@ -116,6 +116,24 @@ def test_a_dsp_that_becomes_distant_while_it_is_slow_is_not_starved():
     assert holds(play(world(DspSettings(spells=spells)), arrivals(BUSY, 22)), 13, 22, 165)
 
 
+@pytest.mark.parametrize("latency", [0, 1])
+def test_a_dsp_that_has_stopped_shedding_is_filled_again(latency):
+    spells = (Spell(start=8, end=20, speed=0.5),)
+    dsp = DspSettings(spells=spells, shed_after_seconds=0.2, latency_seconds=latency)
+    results = play(world(dsp), arrivals(BUSY, 46, 0.02))
+    assert (refused(results) > 1000, refused(results, 40)) == (True, 0)
+
+
+def test_one_users_failures_do_not_narrow_a_slow_dsps_window():
+    class Picky(DspModel):
+        def take(self, now, work=1):
+            return (False, 0.01) if work == 2 else super().take(now, work)
+
+    failing = steadily("F", Request("B", "4.3", work=2), 2, 0, 24)
+    got = score(play(world(Picky(SLOW)), arrivals(BUSY, 24, 0.02), failing), 10, 24)
+    assert got == pytest.approx((1, 1, 165), rel=0.02)
+
+
 NO_WOLF = {
     "a whole allocation at once, while it is lent": (HEALTHY, at_once("A", Request("A", "4.2"), 226, 3, 6.3)),
     "the same every second": (HEALTHY, at_once("A", Request("A", "4.2"), 226, *range(9))),
