@@ -23,7 +23,7 @@ _OVERDUE_SECONDS: Final = 0.2
 _TRUSTED_LATENCY_SECONDS: Final = 0.25  # too short to be hiding a queue that matters
 _FLOOD_SECONDS: Final = 0.35
 _CALM_SECONDS: Final = 3.0
-_GAP_SECONDS: Final = 0.1  # of the DSP's time at the least, between where lending stops and the window
+_SHORT_SECONDS: Final = 0.1  # a queue not worth shortening, and the least gap from lending to the window
 _LEAN: Final = 0.7  # of the usual queue, when requests that are owed always stand ready to fill a place
 _STEEPEST_FALL: Final = 0.4  # to this share of what a dip last confirmed, since one reading may be a hiccup
 # The share of `busy` that a dip withholds.
@@ -69,11 +69,12 @@ class Window:
     def _limits_at_rest(self) -> tuple[float, float]:
         gauge = self._gauge
         rate = max(gauge.rate, gauge.capacity)
+        queued, least = rate * gauge.queue_seconds + 1, rate * _SHORT_SECONDS + 1
         if self._lean:
-            window = lending = self._busy + (rate * gauge.queue_seconds + 1) * _LEAN
+            window = lending = self._busy + min(queued, max(least, queued * _LEAN))
         else:
-            lending = self._busy + rate * gauge.queue_seconds + 1
-            window = lending + rate * max(gauge.queue_seconds, _GAP_SECONDS) + 1
+            lending = self._busy + queued
+            window = lending + max(queued, least)
         return min(window, self._highest[0]), min(lending, self._highest[1])
 
     def flood(self, load: Load) -> float:

@@ -71,9 +71,10 @@ def test_every_other_case_holds_for_dsps_that_give_many_answers(case):
     assert [(dsp, got) for dsp in dsps if not is_kept(got := dsp.score())] == []
 
 
-def test_a_dsp_too_weak_for_the_guarantees_serves_top_ups_and_shares_the_rest_by_allocation():
+@pytest.mark.parametrize("seed", range(10))
+def test_a_dsp_too_weak_for_the_guarantees_serves_top_ups_and_shares_the_rest_by_allocation(seed):
     dsp, judged, flows, possible = CASES["too weak"]
-    results = play(world(dsp), arrivals(scaled(flows), judged[1], 0.02))
+    results = play(world(dsp, seed=seed), arrivals(scaled(flows), judged[1], 0.02, seed))
     got, rate = score(results, *judged), rates(results, *judged)
     assert (got.top_ups >= 0.99, got.answers_per_second >= 0.9 * possible) == (True, True)
     assert [rate["C"], rate["D"]] == pytest.approx([rate["A"] * 21 / 226, rate["A"] * 15 / 226], abs=1)
