@@ -34,7 +34,7 @@ TYPED: Final = tuple(
         "admission._turns": "bucket large lending line shares turns",
         "cluster": "_lease _local",
         "duis": "header",
-        "engines": "_client _lines _link _usual httptools_pool outbox wire",
+        "engines": "_client _link _usual httptools_pool outbox wire",
         "proxy": "_dispatch _health _recorded _reply _sink _waiting "
         "exchange gate headers holds identity recovery tally",
     }.items()
