@@ -115,7 +115,7 @@ def test_every_lease_spent_at_once_stays_inside_promise_four(redis, nodes, load)
     floods = [2.001] * total + [2.008] * total + steady(2 * total, 2.01, 2.3)
     case = case_of(Limits(total, total, {"A": total}), 2.3, A=steady(total * load, 0, 2) + floods)
     cluster = decided(redis, case, lambda at, user: (0,) if at == 2.001 else others, nodes)
-    assert total <= arrivals.busiest_second(arrivals.passed(case, cluster.outcomes())) <= 1.2 * total
+    assert total <= arrivals.busiest_second(arrivals.passed(case, cluster.outcomes())) <= 1.15 * total
 
 
 def test_the_promises_hold_on_twenty_nodes_whose_reports_lag(redis):
