@@ -30,7 +30,7 @@ TYPED: Final = tuple(
     f"gateway.{package}.{module}"
     for package, modules in {
         "admission": "_ticket _times backlog memory spare terms",
-        "admission._learning": "ceiling dip gauge latency onset pace window",
+        "admission._learning": "aim ceiling evidence gauge guess knee latency onset origin pace window",
         "admission._turns": "bucket large lending line shares turns",
         "cluster": "_lease _local",
         "duis": "header",

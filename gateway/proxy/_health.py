@@ -70,7 +70,7 @@ class Health:
 
     def heard(self, ticket: Ticket, now: float, status: int, retry_after: float) -> None:
         if status == UNREACHED or status >= 400:  # an error may be given without joining the queue
-            ticket.failed = True
+            self._latency.failed(ticket, now)
             shed = status == UNREACHED or status in SHED_STATUSES
             self.pace.heard(ticket, now, shed, retry_after)
             if shed and ticket.in_flight > 0:
@@ -137,7 +137,7 @@ class Health:
             window.stand_by(now, load)
         else:
             if self._was_led and self.learnt.sure:
-                window.take_over(self.learnt.lending, now)
+                window.take_over(self.learnt.lending, now, load)
             window.review(now, load, holding=holding)
         self._was_led = led is not None
         if gauge.delay > _SEEN_QUEUE_SECONDS:

@@ -7,8 +7,9 @@ from math import inf
 from typing import Final
 
 _MARGIN_SECONDS: Final = 0.12  # of the DSP's time, left for chance and for priority requests
-_FEWEST_SPARE: Final = 3.0
-_RISE: Final = 0.001  # seconds of the DSP's time, times the square of the seconds since it last shed
+_FEWEST_SPARE: Final = 2.5
+_RISE: Final = 0.0005  # seconds of the DSP's time, times the square of the seconds since it last shed
+_OUTGROWN: Final = 1.2  # once the DSP holds this much more with no queue, it has recovered
 _LOWEST: Final = 0.9  # of what the DSP holds with no queue. Failures below that have some other cause
 
 
@@ -26,6 +27,8 @@ class Ceiling:
 
     def review(self, now: float, rate: float, busy: float) -> tuple[float, float]:
         """The highest window that keeps clear of it, and the highest level of lending."""
+        if busy > _OUTGROWN * self._level:
+            self._level = inf
         level = self._level
         if level < inf:
             level += rate * _RISE * (now - self._shed_at) * (now - self._shed_at)

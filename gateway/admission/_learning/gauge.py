@@ -1,7 +1,6 @@
 """What the latest readings add up to: the DSP's rate, its round trip, and how its delay is moving."""
 
 from collections import deque
-from statistics import median
 from typing import Final, NamedTuple
 
 from gateway.admission._learning.latency import Latency, Reading
@@ -28,6 +27,7 @@ class Gauge:
     def __init__(self, latency: Latency) -> None:
         self.rate = 0.0  # answers a second, just now
         self.capacity = 0.0  # likewise, for longer, and under a window only while the DSP had a queue
+        self.calm_in_flight = self.calm_rate = 0.0  # when there was last no window and no queue
         self.delay = self.round_trip_seconds = 0.0
         self.lag_seconds = 0.0  # from a cohort's first request to its reading, less any queue
         self.spacing_seconds = 0.0  # between cohorts
@@ -59,6 +59,9 @@ class Gauge:
         if not limited or reading.delay > self.queue_seconds / 2 or rate > self.capacity:
             self._counted = min(_CAPACITY_FROM, self._counted + reading.answers) or 1.0
             self.capacity += (rate - self.capacity) * min(1.0, reading.answers / self._counted)
+        if not limited and reading.unexplained < self.queue_seconds:
+            self.calm_in_flight += (reading.unqueued - self.calm_in_flight) * min(1.0, reading.answers / 100)
+            self.calm_rate = self.capacity
         self.rate = (self.rate + rate) / 2 if limited else rate
         if reading.delay < 3 * self.queue_seconds:
             round_trip = max(0.0, reading.in_flight / rate - max(0.0, reading.delay))
@@ -93,17 +96,10 @@ class Gauge:
         self.recent = deque([reading.shifted(seconds) for reading in self.recent], _KEPT)
         self.delay -= seconds
 
-    def last_delays(self) -> tuple[float, float]:
-        """Of the last two readings, the lower first."""
-        one, other = self.recent[-1].delay, self.recent[-2].delay if len(self.recent) > 1 else 0.0
-        return min(one, other), max(one, other)
-
-    def knee(self) -> float:
-        """The most in flight that makes no queue, by the latest readings that showed one."""
-        since = self.recent[-1].opened_at - 5 * self.lag_seconds - 2
-        lately = [reading for reading in self.recent if reading.opened_at > since]
-        queued = [reading.unqueued for reading in lately if reading.delay > self.queue_seconds][-3:]
-        return median(queued) if queued else max(reading.unqueued for reading in lately)
+    def most_unqueued(self) -> float:
+        """In the last three round trips."""
+        since = self.recent[-1].opened_at - 3 * self.lag_seconds
+        return max(reading.unqueued for reading in self.recent if reading.opened_at >= since)
 
     def lasting(self) -> Reading:
         """The better of the last two, since one alone may be a hiccup."""

@@ -27,9 +27,10 @@ _SPREAD_SECONDS: Final = 0.1
 
 
 class _Cohort:
-    def __init__(self, now: float, answers: int) -> None:
+    def __init__(self, now: float, answers: int, failing: float) -> None:
         self.opened_at = self.closed_at = now
         self.answers_before = answers
+        self.failing_before = failing
         self.tickets: list[Ticket] = []
         self.cut_short = False
 
@@ -42,6 +43,8 @@ class Reading(NamedTuple):
     in_flight: float  # as the quickest left
     answers: int  # since the cohort opened
     seconds: float  # likewise
+    timed: int  # requests of the cohort
+    failed: int  # likewise
     stalled: bool  # nothing has come back, so the delay is at least this
 
     @property
@@ -51,6 +54,11 @@ class Reading(NamedTuple):
     @property
     def forgiven(self) -> float:
         return self.delay - self.unexplained
+
+    @property
+    def normal(self) -> float:
+        """The normal latency that `delay` is measured from."""
+        return max(0.0, self.latency - self.unexplained)
 
     def shifted(self, seconds: float) -> "Reading":
         """As it would read if normal latency were this much higher."""
@@ -87,15 +95,16 @@ class Latency:
         self.cohort_seconds = 0.0
         self.may_lower = True  # not under a window, where readings must stay comparable
         self.answers = 0
+        self._failing_seconds = 0.0  # that failed requests have been in flight, in all
         self.first_answer_at = inf
         self.scatter = 0.0  # how much two answers to the same SRV usually differ
+        self.front_delay = 0.0  # of the latest request to leave that has been answered
         self._normal: dict[str, float] = {}
+        self._usual: dict[str, float] = {}  # the quickest tenth, over the last few blocks
         self._blocks: dict[str, list[float]] = {}
         self._first: defaultdict[str, list[tuple[Ticket, float]]] = defaultdict(list)  # of each new SRV
         self.read_to = -inf  # when the last cohort that was read began to leave
-        self.closed_to = -inf  # likewise, the last that is complete
         self._error_seconds, self._left, self._first_left_at = 0.08, 0, inf
-        self._size = 1.0  # of the open cohort, against the usual
         self._open: _Cohort | None = None
         self._closed: deque[_Cohort] = deque()
         self._last_read: list[Ticket] = []
@@ -117,7 +126,7 @@ class Latency:
         # A few may be timed together, since requests often leave in batches.
         self._time_next_at = max(self._time_next_at, now - 8 * _TIMED_EVERY_SECONDS) + _TIMED_EVERY_SECONDS
         if (cohort := self._open) is None:
-            cohort = self._open = _Cohort(now, self.answers)
+            cohort = self._open = _Cohort(now, self.answers, self._failing_seconds)
         if len(cohort.tickets) < _MOST:
             cohort.tickets.append(ticket)
             cohort.closed_at, ticket.in_flight = now, in_flight
@@ -128,12 +137,18 @@ class Latency:
         self.answers += 1
         if now < self.first_answer_at:
             self.first_answer_at = now
-        if ticket.sent_at > self._overtaken_at:
+        if is_front := ticket.sent_at > self._overtaken_at:
             self._overtaken_at = ticket.sent_at
         if ticket.in_flight > 0:
             ticket.seconds = now - ticket.sent_at
             if ticket.group in self._normal:
+                if is_front:
+                    self.front_delay = ticket.seconds - self._normal[ticket.group] - ticket.forgiven
                 self._learn(ticket.group, ticket.seconds)
+
+    def failed(self, ticket: Ticket, now: float) -> None:
+        ticket.failed = True
+        self._failing_seconds += now - ticket.sent_at
 
     def overdue(self, now: float) -> float:
         """How much later than the last reading the DSP is already known to be. It is the earliest warning."""
@@ -146,7 +161,7 @@ class Latency:
         return now - first.sent_at - self._normal[first.group] - max(first.forgiven, self._delay)
 
     def _learn(self, group: str, seconds: float) -> None:
-        """Normal latency is only ever lowered here. Raising it takes a probe, so that it cannot creep."""
+        """Normal latency is only ever lowered here. Raising it takes evidence, so that it cannot creep."""
         block = self._blocks.setdefault(group, [])
         block.append(seconds)
         if len(block) == _BLOCK:
@@ -154,9 +169,11 @@ class Latency:
             scatter = median(abs(one - other) for one, other in pairwise(block))
             low = _lowest_tenth(sorted(block))
             self.scatter += (scatter - self.scatter) / 4
-            margin = max(scatter, self.scatter) / 2  # more than chance would give
-            if self.may_lower and low + margin < self._normal[group]:
-                self._normal[group] = low
+            usual = self._usual[group] = (low + 4 * self._usual.get(group, self._normal[group])) / 5
+            if self.may_lower:  # by more than chance would give, for one block or for several
+                if low + max(scatter, self.scatter) / 2 < self._normal[group]:
+                    self._normal[group] = low
+                self._normal[group] = min(self._normal[group], usual + self.scatter / 8)
             block.clear()
 
     def _learn_alone(self, live: list[Ticket], now: float) -> None:
@@ -195,6 +212,7 @@ class Latency:
     def take_as_normal(self, delay: float) -> None:
         self._normal = {group: normal + delay for group, normal in self._normal.items()}
         self._delay -= delay
+        self._usual.clear()
 
     def start_afresh(self) -> None:
         """Forgets all SRVs but one, since those first timed behind a changing queue cannot be compared."""
@@ -202,16 +220,17 @@ class Latency:
             ((group, _),) = Counter(ticket.group for ticket in answered).most_common(1)
             same = [_taken(ticket, self._read_at) for ticket in self._last_read if ticket.group == group]
             self._normal = {group: _lowest_tenth(sorted(same)) - self._delay}
+            self._usual.clear()
             self._behind.clear()
             self._first.clear()
 
-    def start_cohort(self, size: float) -> None:
+    def start_cohort(self) -> None:
         """So that requests from before and after a change are not mixed."""
         if self._open and len(self._open.tickets) >= self._wanted:
             self._closed.append(self._open)
         if self._closed:
             self._closed[-1].cut_short = True
-        self._open, self._size = None, size
+        self._open = None
 
     def readings(self, now: float) -> Iterator[Reading]:
         if now - self._read_at > _OWN_PAUSE_SECONDS:  # the gateway was held up, so its timings are worthless
@@ -221,10 +240,9 @@ class Latency:
         self._learn_newcomers(now)
         cohort, longest = self._open, 1 + min(1.0, self.scatter)
         if cohort and now - cohort.opened_at >= (
-            self.cohort_seconds if len(cohort.tickets) >= min(_MOST, self._size * self._wanted) else longest
+            self.cohort_seconds if len(cohort.tickets) >= self._wanted else longest
         ):
             self._closed.append(cohort)
-            self.closed_to, self._size = cohort.opened_at, 1.0
             self._open = None
         while self._closed:
             self._merge_small()
@@ -243,6 +261,7 @@ class Latency:
                 return
             first = closed.popleft()
             closed[0].opened_at, closed[0].answers_before = first.opened_at, first.answers_before
+            closed[0].failing_before = first.failing_before
             closed[0].tickets[:0] = first.tickets
 
     def _read(self, cohort: _Cohort, now: float) -> tuple[bool, Reading | None]:
@@ -278,6 +297,17 @@ class Latency:
             in_flight = fmean(ticket.in_flight for _, ticket in found[: len(found) // 4 + 1])
         answers = self.answers - cohort.answers_before
         seconds = max(now - cohort.opened_at, 0.001)
+        # Requests that the DSP turned away were in flight, but were never in its queue.
+        in_flight = max(in_flight / 2, in_flight - (self._failing_seconds - cohort.failing_before) / seconds)
         return True, Reading(
-            cohort.opened_at, delay, unexplained, latency, in_flight, answers, seconds, stalled
+            cohort.opened_at,
+            delay,
+            unexplained,
+            latency,
+            in_flight,
+            answers,
+            seconds,
+            len(live),
+            len(cohort.tickets) - len(live),
+            stalled,
         )

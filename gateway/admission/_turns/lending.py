@@ -31,7 +31,7 @@ class Lending:
         if not in_share:
             return room.lending - last_places
         # A modest user asks too seldom to win the last place from a flood.
-        return room.lending + last_places if self.shares.is_modest(user) else room.lending
+        return (room.lending + room.window) / 2 if self.shares.is_modest(user) else room.lending
 
     def lent(self, now: float) -> None:
         self._lent.append(now)

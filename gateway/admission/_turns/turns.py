@@ -26,7 +26,7 @@ from gateway.admission.terms import ALLOCATION, BORROWED, EXEMPT, PRIORITY, Limi
 
 # Turn 3 would starve behind allocations that the DSP cannot meet, and no critical command could be signed.
 _THIRD_TURN_ONE_IN: Final = 12
-# Requests that hang keep their places. One more goes now and then, to find out whether the DSP is back.
+# Requests that hang keep their places. While nothing moves, one goes now and then, in case the DSP is back.
 _TRICKLE_SECONDS: Final = 0.25
 _NOTICED_WAIT_SECONDS: Final = 0.1
 _OWN_PLACES: Final = 4.0
@@ -54,7 +54,7 @@ class Turns:
         self._ordinary: dict[Ticket, None] = {}  # those waiting that can be refused, oldest first
         self._bucket, self._large, self._lending = PaceBucket(), LargeRamp(), Lending()
         self._backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
-        self._left_at = self._third_left_at = -inf
+        self._moved_at = self._third_left_at = -inf
         self._refusing_since = self.refused_at = -inf
         self._since_third = 0
 
@@ -116,14 +116,15 @@ class Turns:
             ticket.state = DROPPED
             _wake(ticket)
         if self.waiting:
+            self._moved_at = now
             self._give_places(now)
 
     def tick(self, now: float) -> None:
         """Call often while anything waits, and when the Room has changed."""
         self._give_places(now)
-        # In a standing queue everyone would wait the whole time. Half serves as many, and sooner.
+        # In a standing queue everyone would wait the whole time. A quarter serves as many, and sooner.
         standing = now - self.refused_at < 1 < self.refused_at - self._refusing_since
-        due, overdue = now - self.wait_seconds / (2 if standing else 1), []
+        due, overdue = now - self.wait_seconds / (4 if standing else 1), []
         for ticket in self._ordinary:
             if ticket.asked_at > due:
                 break
@@ -190,7 +191,7 @@ class Turns:
             return False
         # Turn 1 has places of its own, which slow requests cannot take, even while the window is halved.
         own_place = turn == 1 and self._first_in_flight < max(_OWN_PLACES, 2 * room.window)
-        return own_place or now - self._left_at >= _TRICKLE_SECONDS
+        return own_place or now - self._moved_at >= _TRICKLE_SECONDS
 
     def _third_is_due(self, now: float) -> bool:
         return self._since_third >= _THIRD_TURN_ONE_IN - 1 and now - self._third_left_at >= self.wait_seconds
@@ -201,7 +202,7 @@ class Turns:
 
         while self.waiting:
             room = self.room
-            full = self.in_flight >= room.window and now - self._left_at < _TRICKLE_SECONDS
+            full = self.in_flight >= room.window and now - self._moved_at < _TRICKLE_SECONDS
             for turn in (1,) if full else (1, 3, 2) if self._third_is_due(now) else (1, 2, 3):
                 if self._lines[turn].waiting and (ticket := self._lines[turn].next(may_go)):
                     break
@@ -248,7 +249,7 @@ class Turns:
 
     def _send(self, ticket: Ticket, now: float) -> None:
         ticket.state = SENT
-        ticket.sent_at = self._left_at = now
+        ticket.sent_at = self._moved_at = now
         self._count_in_flight(ticket, 1)
         if ticket.borrowed:
             self.lent_at = now

@@ -117,6 +117,50 @@ def test_a_dsp_that_becomes_distant_while_it_is_slow_is_not_starved():
     assert holds(play(world(DspSettings(spells=spells)), arrivals(BUSY, 22)), 13, 22, 165)
 
 
+class LosesWorkers(DspModel):
+    def take(self, now, work=1):
+        if now > 5:
+            self._free_at = sorted(self._free_at[:60])
+        return super().take(now, work)
+
+
+HALF, FAR = Spell(start=5, speed=0.5), {"latency_seconds": 1}
+OTHER_CHANGES = {
+    "it loses half of its workers": LosesWorkers(DspSettings(workers=120)),
+    "it had much to spare": DspSettings(capacity=990, workers=120, spells=(Spell(start=5, speed=1 / 6),)),
+    "it comes nearer": DspSettings(spells=(HALF, Spell(start=0, end=12, extra_seconds=1))),
+    "it gets worse": DspSettings(spells=(HALF, Spell(start=5, end=18, speed=1.6)), **FAR),
+    "it gets a little better": DspSettings(spells=(HALF, Spell(start=5, end=14, speed=0.5)), **FAR),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_CHANGES)
+def test_the_window_follows_other_ways_of_ending_at_half_capacity(name):
+    results = play(world(OTHER_CHANGES[name]), arrivals(BUSY, 50, 0.02))
+    owed = [sent for sent in results if sent.at > 35 and sent.flow not in "BD"]
+    assert sum(sent.answered and sent.queued < 0.8 for sent in owed) >= 0.99 * len(owed)
+    assert sum(rates(results, 35, 50).values()) >= 0.9 * 165
+
+
+@pytest.mark.parametrize(
+    ("dsp", "longest"),
+    [
+        (AnyDsp(144, 394, 16, 1.437, False, 0.2, 0, "too weak"), 9),  # 5 s are queued before any sign
+        (AnyDsp(176, 57, 69, 1.211, True, 0.2, 10, "too weak"), 6),
+    ],
+    ids=["distant", "few answers"],
+)
+def test_a_collapse_is_stopped_without_waiting_for_readings(dsp, longest):
+    assert max(sent.queued for sent in play(dsp.world(DspModel(dsp.settings(), dsp.seed)), dsp.traffic())) < longest
+
+
+def test_a_capacity_that_is_set_far_too_high_does_not_blunt_the_window():
+    place = world(SLOW, scale=100)
+    results = play(place, arrivals(STEADY, 16, 0.02), steadily("B", Request("B", "4.2"), 190, 0, 16))
+    assert score(results, 8, 16).top_ups == 1
+    assert sum(rates(results, 8, 16).values()) >= 0.9 * 165
+
+
 @pytest.mark.parametrize("latency", [0, 1])
 def test_a_dsp_that_has_stopped_shedding_is_filled_again(latency):
     spells = (Spell(start=8, end=20, speed=0.5),)
