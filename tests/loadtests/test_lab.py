@@ -197,7 +197,8 @@ async def test_locusts_page_is_at_the_address_printed_and_counts_each_attempt_on
     try:
         await page.goto((await eventually(lambda: re.search(r"page: (\S+)", log.read_text()), 90))[1])
         await page.get_by_role("button", name="Start", exact=True).click()
-        await expect(page.get_by_text("stopped", exact=True)).to_be_visible(timeout=60_000)
+        # The page stops asking once the run is over, so it keeps whichever of these it happened to hear.
+        await expect(page.get_by_text(re.compile("^(cleanup|stopped)$"))).to_be_visible(timeout=60_000)
         rows = [row.split() for row in await page.get_by_role("row").all_inner_texts()]
     finally:
         process.send_signal(signal.SIGINT)

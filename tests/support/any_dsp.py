@@ -1,6 +1,6 @@
 """The cases of the seventh promise in front of random DSPs.
 
-`python -m tests.support.any_dsp 1000 1100 [CASE...]` plays those seeds, and prints each miss.
+`python -m tests.support.any_dsp 1000 1100 [CASE...]` plays those seeds. It prints each miss and its cause.
 """
 
 import random
@@ -8,6 +8,7 @@ import sys
 from dataclasses import replace
 from typing import NamedTuple
 
+from gateway.admission._ticket import Room
 from loadtests._dsp_model import DspModel, DspSettings, Spell
 from loadtests._weak_cases import CASES, Score
 from tests.support.weak import arrivals, play, scaled, world
@@ -37,6 +38,27 @@ class _Watched(DspModel):
         return 1 - idle / self.settings.workers / (self._end - self._start)
 
 
+class Told(NamedTuple):
+    """A window that is told the DSP's true knee and capacity at every moment, so has nothing to learn."""
+
+    share: float  # of the knee
+    queue_seconds: float
+    gap_seconds: float  # from lending to the window
+    strict: bool  # whether top-ups wait for a place too
+
+    def room(self, dsp, now):
+        rate = dsp.settings.capacity * dsp.speed(now)
+        lending = self.share * (dsp.settings.workers + rate * dsp.distance(now)) + rate * self.queue_seconds
+        room = Room(lending + rate * self.gap_seconds, lending)
+        room.refuses_owed = room.refuses_borrowed = True
+        room.fixed = self.strict
+        return room
+
+
+_LEVELS = ((1, 0), (0.96, 0), (1, 0.04), (0.93, 0), (1, 0.08), (0.9, 0), (1, 0.14), (1, 0.22), (0.86, 0))
+TOLD = [Told(*level, gap, strict) for strict in (False, True) for gap in (0, 0.05, 0.15) for level in _LEVELS]
+
+
 class AnyDsp(NamedTuple):
     seed: int
     rate: int
@@ -47,7 +69,8 @@ class AnyDsp(NamedTuple):
     ramp_seconds: int
     case: str
     later: int = 0  # seconds by which judging is put off
-    window: int | None = None  # if it is fixed
+    longer: int = 1  # times the usual span that is judged
+    told: Told | None = None  # in place of what the gateway would learn
 
     @classmethod
     def of(cls, seed, case="slow"):
@@ -81,7 +104,7 @@ class AnyDsp(NamedTuple):
             settles += 100 * self.gateways / (self.rate * self.speed)  # for each to hear that many answers
         start = changes + self.ramp_seconds + settles * (2 if self.case == "recovered" else 1)
         start += self.later + 4 * (self.case == "overloaded at start")
-        return changes, start, start + max(4, 1500 / self.rate, 8 * self.slowed_latency)
+        return changes, start, start + self.longer * max(4, 1500 / self.rate, 8 * self.slowed_latency)
 
     def settings(self):
         (changes, start, _), case = self.times(), self.case
@@ -104,8 +127,10 @@ class AnyDsp(NamedTuple):
 
     def world(self, dsp):
         room = {"in_flight": 100_000, "in_flight_per_user": 100_000}  # 5,000 a second for 2 s needs it
-        turns = {"window": self.window} if self.window else {}
-        return world(dsp, self.rate / 330, self.gateways, limits=room, turns=turns)
+        place = world(dsp, self.rate / 330, 1 if self.told else self.gateways, limits=room)
+        if self.told:
+            place.gateways[0]._find_room = lambda nodes, now: self.told.room(dsp, now)
+        return place
 
     def traffic(self):
         changes, _, end = self.times()
@@ -141,14 +166,13 @@ def is_kept(score):
     return min(score.top_ups, score.in_allocation) >= 0.99 and score.answers_per_second >= 0.9
 
 
-def excuse(dsp):
-    """Whether a miss ends by itself, or would be one even for an operator who knew the DSP."""
-    if is_kept(dsp._replace(later=30).score()):
-        return "kept 30 s later"
-    queues = (-0.1, -0.04, 0, 0.04, 0.08, 0.12, 0.2, 0.3)
-    windows = {max(1, round(dsp.rate * dsp.speed * (dsp.slowed_latency + queue))) for queue in queues}
-    can = any(is_kept(dsp._replace(window=window).score()) for window in windows)
-    return "a fixed window keeps it" if can else "no fixed window keeps it"
+def cause(dsp):
+    """Why the promise was missed. A short span can be kept or missed by luck, so this judges a long one."""
+    dsp = dsp._replace(later=30, longer=10)
+    if is_kept(dsp.score()):
+        return "kept in the long run"
+    can = any(is_kept(dsp._replace(told=told).score()) for told in TOLD)
+    return "a told window keeps it" if can else "out of reach"
 
 
 if __name__ == "__main__":
@@ -158,4 +182,4 @@ if __name__ == "__main__":
         print(f"{case}: kept for {sum(map(is_kept, scores.values()))} of {len(scores)}", flush=True)
         for dsp, score in scores.items():
             if not is_kept(score):
-                print(" ", dsp, *(f"{figure:.3f}" for figure in score), excuse(dsp), flush=True)
+                print(" ", dsp, *(f"{figure:.3f}" for figure in score), cause(dsp), flush=True)

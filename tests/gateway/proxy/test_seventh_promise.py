@@ -151,7 +151,10 @@ def test_the_window_follows_other_ways_of_ending_at_half_capacity(name):
     ids=["distant", "few answers"],
 )
 def test_a_collapse_is_stopped_without_waiting_for_readings(dsp, longest):
-    assert max(sent.queued for sent in play(dsp.world(DspModel(dsp.settings(), dsp.seed)), dsp.traffic())) < longest
+    assert (
+        max(sent.queued for sent in play(dsp.world(DspModel(dsp.settings(), dsp.seed)), dsp.traffic()))
+        < longest
+    )
 
 
 def test_a_capacity_that_is_set_far_too_high_does_not_blunt_the_window():
