@@ -129,7 +129,7 @@ class Gate:
             return None
         if not (retry_after := self.admitter.still_refused(user, self.clock())):
             return None
-        self.tally.counts[user, route.srv, terms.THROTTLED, self.reason] += 1
+        self.tally._count(user, route.srv, terms.THROTTLED, self.reason)
         return replies.throttled(
             self.reason, self.limits.allocations[user], retry_after, self._refusal_status
         )

@@ -25,9 +25,7 @@ class Evidence:
         of_scatter, of_queue = _SCATTER_ERROR * scatter, _QUEUE_ERROR * max(0.0, reading.delay)
         self._variance = of_scatter * of_scatter / reading.timed + of_queue * of_queue
         self._variance += _LEAST_ERROR_SECONDS * _LEAST_ERROR_SECONDS
-        self._rate_variance = (1 / (reading.answers + 1) + _RATE_ERROR * _RATE_ERROR) * max(
-            1.0, 0.7 * overlap
-        )
+        self._rate_variance = max(1.0, 0.7 * overlap) / (reading.answers + 1) + _RATE_ERROR * _RATE_ERROR
         # How many are on their way is a matter of chance, so near the knee a distant DSP's queue wanders.
         self._wander_variance = distance / self._rate
         self._wander = 1.5 * sqrt(distance * self._rate) + 0.01

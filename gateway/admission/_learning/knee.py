@@ -82,6 +82,7 @@ class Knee:
         )
         sound = self._sound or last
         evidence = Evidence(reading, seconds, scatter, min(reading.normal, sound.normal_seconds), shed=shed)
+        self._changing = max(self._changing, min(0.5, reading.delay - 0.5))  # a long queue is a sign of it
         speed = 1 - exp(-seconds * (_SPEED_CHANGES + self._changing) / trip)
         mistake = min(0.3, seconds * (_MISTAKES + self._changing / trip / 10))
         stays, freak = max(0.05, 1 - speed - mistake), _FREAK_READINGS / (0.5 + abs(reading.delay))

@@ -15,7 +15,6 @@ _USUAL_MOVE_SECONDS: Final = 0.3
 _USUAL_MISTAKE: Final = 0.1  # as a share of the knee
 _LOST_WORKERS: Final = 0.1  # the share of changes in capacity that leave latency as it was
 _WORK: Final = 0.9  # in the quickest requests, at a guess, for each second by which the mean is slower
-_WORK_ERROR: Final = 0.5
 
 
 def _bell(error: float, width: float) -> float:
@@ -50,13 +49,7 @@ class Origin:
         change *= variance / (variance + seen.rate_variance + was.rate_variance)
         speed, unsure = exp(max(-2.5, change)), min(variance, seen.rate_variance) * quickest * quickest
         blur = sqrt(self._blur * self._blur + unsure / 10)
-        slower_work = _bell(
-            moved - log(1 - self._distance * (1 - speed)),
-            blur + _WORK_ERROR * abs(log(1 - quickest * (1 - speed))),
-        )
-        if (moved if change < 0 else -moved) > 2 * blur:  # against the change in speed
-            slower_work /= 10
-        odds *= (1 - _LOST_WORKERS) * slower_work + _LOST_WORKERS * _bell(
+        odds *= (1 - _LOST_WORKERS) * self._by_work(moved, speed, blur) + _LOST_WORKERS * _bell(
             moved - change, blur + abs(change) / 5
         )
         most = self.normal_seconds * (1 / speed - 1)
@@ -68,6 +61,15 @@ class Origin:
             was.log_rate,
             was.rate_variance + variance,
         )
+
+    def _by_work(self, moved: float, speed: float, blur: float) -> float:
+        """The work may be any part of the quickest requests' time, but is usually near the guess at it."""
+        usual = 1 - self._distance * (1 - speed)
+        wide = abs(log(1 - self._quickest * (1 - speed))) / 2
+        narrow = min(wide, 0.7 * (1 - self._quickest) * abs(1 - speed) / usual)
+        odds = 0.8 * _bell(moved - log(usual), blur + narrow) + 0.2 * _bell(moved - log(usual), blur + wide)
+        is_contrary = (moved if speed < 1 else -moved) > 2 * blur
+        return odds / 10 if is_contrary else odds
 
     def at_other_distance(self, odds: float, level: float) -> Guess:
         was, seconds = self.guess, (level - self._knee) / self._rate

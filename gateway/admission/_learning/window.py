@@ -28,7 +28,6 @@ class Window:
         self._latency, self._gauge, self._onset = latency, gauge, Onset(latency, gauge)
         self._highest = (inf, inf)
         self._brake = inf
-        self._lean = False
         self._knee: Knee | None = None
         self._aim = Aim(gauge, 0.0)
         self._busy = 0.0  # in flight, when there was last no window and no queue
@@ -39,8 +38,7 @@ class Window:
         if not self.sure:
             level = self._brake if self._onset.trial is None else self._onset.trial.level
             return level, level
-        window, lending = self._aim.limits(lean=self._lean)
-        return min(window, self._highest[0]), min(lending, self._highest[1])
+        return min(self._aim.window, self._highest[0]), min(self._aim.lending, self._highest[1])
 
     def flood(self, load: Load) -> float:
         """With no window, the most that a flood may have in flight, so that it cannot queue all at once."""
@@ -52,7 +50,6 @@ class Window:
 
     def review(self, now: float, load: Load, *, holding: bool) -> None:
         """Unless `holding`, nothing obeys the window, so nothing can be learnt by changing it."""
-        self._lean = now - load.refused_at <= 1 and not load.crowded
         for reading in self._latency.readings(now):
             self._measure(reading, load)
             if reading.stalled:
@@ -68,6 +65,8 @@ class Window:
             self._onset.advance(now, load)
             if self._onset.is_collapse(now, load):
                 self._begin(now, load)
+        if self.sure:
+            self._aim.move(now, lean=now - load.refused_at <= 1 and not load.crowded)
         if not self.sure or self._onset.shed_at < self._began_at - 1:  # a few failures, or one user's
             self.ceiling.forget()
         self._highest = self.ceiling.review(now, self._gauge.capacity, self._aim.low)

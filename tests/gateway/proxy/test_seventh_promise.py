@@ -157,6 +157,11 @@ def test_a_collapse_is_stopped_without_waiting_for_readings(dsp, longest):
     )
 
 
+def test_a_distant_dsp_that_collapses_is_not_swamped_again_while_its_knee_is_found():
+    dsp = AnyDsp(95, 1657, 21, 1.966, False, 0.2, 10, "too weak")
+    assert is_kept(got := dsp.score()), got
+
+
 def test_a_capacity_that_is_set_far_too_high_does_not_blunt_the_window():
     place = world(SLOW, scale=100)
     results = play(place, arrivals(STEADY, 16, 0.02), steadily("B", Request("B", "4.2"), 190, 0, 16))
