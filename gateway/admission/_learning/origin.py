@@ -34,10 +34,8 @@ class Origin:
         self._knee, self._blur, self._rate = max(1.0, knee), blur, exp(guess.log_rate)
         self._mean_seconds = self._knee / self._rate
         # Shares of the mean latency. What the quickest are spared is work. The rest is work or distance.
-        self._quickest = min(
-            1.0,
-            max(normal_seconds, min(_LEAST_SHARE * self._mean_seconds, 0.4 * scatter)) / self._mean_seconds,
-        )
+        least = min(_LEAST_SHARE * self._mean_seconds, 0.4 * scatter)
+        self._quickest = min(1.0, max(normal_seconds, least) / self._mean_seconds)
         self._distance = max(0.0, self._quickest - _WORK * (1 - self._quickest))
         self.normal_seconds = self._quickest * self._mean_seconds
 
@@ -49,9 +47,8 @@ class Origin:
         change *= variance / (variance + seen.rate_variance + was.rate_variance)
         speed, unsure = exp(max(-2.5, change)), min(variance, seen.rate_variance) * quickest * quickest
         blur = sqrt(self._blur * self._blur + unsure / 10)
-        odds *= (1 - _LOST_WORKERS) * self._by_work(moved, speed, blur) + _LOST_WORKERS * _bell(
-            moved - change, blur + abs(change) / 5
-        )
+        by_workers = _bell(moved - change, blur + abs(change) / 5)
+        odds *= (1 - _LOST_WORKERS) * self._by_work(moved, speed, blur) + _LOST_WORKERS * by_workers
         most = self.normal_seconds * (1 / speed - 1)
         shift = self._mean_seconds * (level / self._knee - 1 + quickest) / speed - self.normal_seconds
         return Guess(

@@ -116,7 +116,8 @@ class Turns:
             ticket.state = DROPPED
             _wake(ticket)
         if self.waiting:
-            self._moved_at = now
+            if ticket.state is ENDED:
+                self._moved_at = now
             self._give_places(now)
 
     def tick(self, now: float) -> None:

@@ -161,3 +161,16 @@ def test_whatever_happens_order_and_the_window_are_kept_and_every_ticket_is_sett
     for meter in {ticket.meter for ticket in tickets}:
         places = [tickets.index(ticket) for ticket in desk.left if ticket.meter == meter]
         assert places == sorted(places)
+
+
+@pytest.mark.parametrize(("answers_come", "sent"), [(True, 0), (False, 3)])
+def test_one_goes_past_a_full_window_now_and_then_only_while_no_answers_come(answers_come, sent):
+    desk = Desk(20)
+    desk.turns.room = Room(2.0, 2.0)
+    for _ in range(10):
+        desk.ask("A", EXEMPT)
+    for _ in range(10):
+        desk.wait(0.1)
+        desk.answer(answers_come)
+        desk.turns.end(desk.ask("B", EXEMPT), desk.now)  # a client that gives up is no sign of life
+    assert len(desk.left) == sent
