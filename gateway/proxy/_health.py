@@ -137,7 +137,7 @@ class Health:
             window.stand_by(now, load)
         else:
             if self._was_led and self.learnt.sure:
-                window.take_over(self.learnt.lending, now, load)
+                window.take_over(self.learnt.lending, now)
             window.review(now, load, holding=holding)
         self._was_led = led is not None
         if gauge.delay > _SEEN_QUEUE_SECONDS:

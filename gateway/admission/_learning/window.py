@@ -53,10 +53,10 @@ class Window:
         for reading in self._latency.readings(now):
             self._measure(reading, load)
             if reading.stalled:
-                self._begin(now, load)
+                self._begin(now, load.expected_rate)
                 continue
             if not self.sure and self._onset.is_queue(now, load, holding=holding, braking=self._brake < inf):
-                self._begin(now, load)
+                self._begin(now, load.expected_rate)
             elif self.sure and not holding and self._onset.has_passed(reading, now):
                 self.lift()
             if self._knee is not None and holding:
@@ -64,7 +64,7 @@ class Window:
         if not self.sure:
             self._onset.advance(now, load)
             if self._onset.is_collapse(now, load):
-                self._begin(now, load)
+                self._begin(now, load.expected_rate)
         if self.sure:
             self._aim.move(now, lean=now - load.refused_at <= 1 and not load.crowded)
         if not self.sure or self._onset.shed_at < self._began_at - 1:  # a few failures, or one user's
@@ -83,9 +83,9 @@ class Window:
         for reading in self._latency.readings(now):
             self._measure(reading, load)
 
-    def take_over(self, lending: float, now: float, load: Load) -> None:
+    def take_over(self, lending: float, now: float) -> None:
         """Carries on from the limit of the gateway that led until now."""
-        self._begin(now, load)
+        self._begin(now, self._gauge.rate)
         level = max(1.0, lending - self._gauge.rate * self._gauge.queue_seconds)
         self._knee, self._aim = self._afresh(level), Aim(self._gauge, level)
 
@@ -98,14 +98,14 @@ class Window:
     def _is_limited(self) -> bool:
         return self.sure or self._onset.trial is not None
 
-    def _begin(self, now: float, load: Load) -> None:
+    def _begin(self, now: float, expected_rate: float) -> None:
         if self.sure:
             return
         gauge = self._gauge
         self.sure, self._onset.trial, self._began_at = True, None, now
         self.large = min(float(FEW_LARGE), max(1.0, self._busy / 4))
         self._aim = Aim(gauge, self._busy)
-        rate = max(gauge.calm_rate, gauge.capacity) or load.expected_rate
+        rate = max(gauge.calm_rate, gauge.capacity) or expected_rate
         normal = gauge.recent[-1].normal if gauge.recent else 0.0
         if self._onset.vouched:
             self._knee = Knee.of_sound_dsp(gauge.calm_in_flight, rate, normal, self._latency.scatter)
