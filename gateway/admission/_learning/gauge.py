@@ -27,7 +27,8 @@ class Gauge:
     def __init__(self, latency: Latency) -> None:
         self.rate = 0.0  # answers a second, just now
         self.capacity = 0.0  # likewise, for longer, and under a window only while the DSP had a queue
-        self.calm_in_flight = self.calm_rate = 0.0  # when there was last no window and no queue
+        self.last_calm = 0.0  # in flight, when there was last no window and no queue
+        self.calm_in_flight = self.calm_rate = 0.0  # likewise, over the last hundred or more answers
         self.delay = self.round_trip_seconds = 0.0
         self.lag_seconds = 0.0  # from a cohort's first request to its reading, less any queue
         self.spacing_seconds = 0.0  # between cohorts
@@ -60,6 +61,7 @@ class Gauge:
             self._counted = min(_CAPACITY_FROM, self._counted + reading.answers) or 1.0
             self.capacity += (rate - self.capacity) * min(1.0, reading.answers / self._counted)
         if not limited and reading.unexplained < self.queue_seconds:
+            self.last_calm = reading.unqueued
             self.calm_in_flight += (reading.unqueued - self.calm_in_flight) * min(1.0, reading.answers / 100)
             self.calm_rate = self.capacity
         self.rate = (self.rate + rate) / 2 if limited else rate

@@ -22,7 +22,6 @@ _CALM_SECONDS: Final = 3.0
 
 class Window:
     def __init__(self, latency: Latency, gauge: Gauge) -> None:
-        self.sure = False  # that there is a queue. Until then requests are only delayed, and never refused
         self.large = 1.0  # how many large requests may be in flight
         self.ceiling = Ceiling()
         self._latency, self._gauge, self._onset = latency, gauge, Onset(latency, gauge)
@@ -30,8 +29,12 @@ class Window:
         self._brake = inf
         self._knee: Knee | None = None
         self._aim = Aim(gauge, 0.0)
-        self._busy = 0.0  # in flight, when there was last no window and no queue
         self._began_at = -inf
+
+    @property
+    def sure(self) -> bool:
+        """That there is a queue. Until then requests are only delayed, and never refused."""
+        return self._knee is not None
 
     def limits(self) -> tuple[float, float]:
         """The window, and where lending stops."""
@@ -43,7 +46,7 @@ class Window:
     def flood(self, load: Load) -> float:
         """With no window, the most that a flood may have in flight, so that it cannot queue all at once."""
         seconds = _FLOOD_SECONDS + self._gauge.round_trip_seconds
-        return FEWEST_TO_BLAME + 1.25 * self._busy + load.expected_rate * seconds
+        return FEWEST_TO_BLAME + 1.25 * self._gauge.last_calm + load.expected_rate * seconds
 
     def note_shedding(self, now: float) -> None:
         self._onset.shed_at = now
@@ -90,7 +93,6 @@ class Window:
         self._knee, self._aim = self._afresh(level), Aim(self._gauge, level)
 
     def lift(self) -> None:
-        self.sure = False
         self._knee, self._onset.trial, self._brake = None, None, inf
         self._gauge.reset()
 
@@ -102,15 +104,15 @@ class Window:
         if self.sure:
             return
         gauge = self._gauge
-        self.sure, self._onset.trial, self._began_at = True, None, now
-        self.large = min(float(FEW_LARGE), max(1.0, self._busy / 4))
-        self._aim = Aim(gauge, self._busy)
+        self._onset.trial, self._began_at = None, now
+        self.large = min(float(FEW_LARGE), max(1.0, gauge.last_calm / 4))
+        self._aim = Aim(gauge, gauge.last_calm)
         rate = max(gauge.calm_rate, gauge.capacity) or expected_rate
         normal = gauge.recent[-1].normal if gauge.recent else 0.0
         if self._onset.vouched:
             self._knee = Knee.of_sound_dsp(gauge.calm_in_flight, rate, normal, self._latency.scatter)
         else:  # any part of normal latency may be a queue that is older than the gateway
-            level = max(self._busy, gauge.recent[-1].unqueued if gauge.recent else 0.0)
+            level = max(gauge.last_calm, gauge.recent[-1].unqueued if gauge.recent else 0.0)
             self._latency.start_afresh()
             gauge.take_as_normal(-normal / 2)
             self._knee = Knee.of_unknown_dsp(level / 2, 2.0, rate, 0.01 + normal / 2)
@@ -133,8 +135,6 @@ class Window:
     def _measure(self, reading: Reading, load: Load) -> None:
         if not (self._is_limited or reading.stalled):
             self._onset.vouch_by(reading)
-            if reading.unexplained < self._gauge.queue_seconds:
-                self._busy = reading.unqueued
         distant = self.sure and self._onset.vouched
         self._gauge.take(reading, load.expected_rate, limited=self._is_limited, distant=distant)
 
