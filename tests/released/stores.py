@@ -18,6 +18,7 @@ from pathlib import Path
 
 NOON = datetime.fromisoformat("2026-11-10T12:00Z").timestamp()
 STORES = ("allocations.sqlite", "changes.sqlite", "history.sqlite", "cluster-allocations.json", "register.db")
+JOURNALS = ("journal.sqlite", "access.jsonl")  # the first release had neither
 
 
 async def write(folder):
@@ -31,7 +32,8 @@ async def write(folder):
 
     os.environ["FAIRGATE_OPERATOR_TOKEN"], wall, state = TOKEN, Clock(NOON), folder / "state"
     async with Dsp().running() as dsp:
-        path = write_config(folder, upstream={"url": dsp.url}, traffic={"borrowing": False})
+        logged = {"access_log": "state/access.jsonl"}
+        path = write_config(folder, upstream={"url": dsp.url}, traffic={"borrowing": False}, journal=logged)
         publish(load_config(path), "2026-10", NOON - 40 * 86400)
         publish(load_config(path), "2026-11", NOON - 10 * 86400)
         service = Service(path, clock := Clock(), wall)
@@ -77,7 +79,8 @@ async def read(stores, folder):
 
     path, state = write_config(folder), folder / "state"
     state.mkdir()
-    for name in STORES:
+    journals = [name for name in JOURNALS if (stores / name).exists()]
+    for name in (*STORES, *journals):
         shutil.copy(stores / name, state)
     register = state / "register.db"
     found = {
@@ -90,6 +93,11 @@ async def read(stores, folder):
             "overdue": said("mhhs", "report", register, "overdue"),
         },
     }
+    for name in journals:
+        found[name] = said("replay", state / name, path)
+    if journals:
+        attempts = said("trace", path, "--from", "2026-11-10", "--to", "2026-11-10")["attempts"]
+        found["trace"] = [attempt | {"explanation": ""} for attempt in attempts]  # which is not stored
     with redis_server(folder, "--save", "") as redis:
         write_config(folder, cluster={"redis_url": redis.url})
         async with running(path, wall_clock=Clock(NOON + 5000)) as gateway:
@@ -107,8 +115,8 @@ if __name__ == "__main__":
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         written = asyncio.run(write(Path(scratch, "written")))
-        for store in STORES:
-            if not store.endswith(".json"):
+        for store in (*STORES, *JOURNALS):
+            if not store.endswith((".json", ".jsonl")):
                 with closing(sqlite3.connect(written / store)) as connection:
                     connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             shutil.copy(written / store, out)
