@@ -17,6 +17,7 @@ lint: .venv/.dev  ## The linter, the type checker and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python tests/walls.py
 	$(BIN)/lint-imports --no-cache
 
 bench: compile  ## Beside nginx and HAProxy: see docs/performance.md

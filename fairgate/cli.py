@@ -5,14 +5,32 @@ import io
 import os
 import pkgutil
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from allocator.errors import InputError
 from fairgate import commands
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# The order of `--help`, by reader, as in the README.
+_GROUPS = {
+    "To try it": "demo",
+    "For operators, who run a gateway": "init check serve status reload mode override audit trace token",
+    "For suppliers, and others who send requests": "rehearse mock-dsp sample simulate loadtest replay",
+    "For analysts, who plan capacity or migrations": "allocate report smets1 mhhs",
+}
+
+
+class _ByReader(TyperGroup):
+    def list_commands(self, ctx: Any) -> list[str]:
+        groups = {name: group for group, names in _GROUPS.items() for name in names.split()}
+        for name, command in self.commands.items():
+            command.rich_help_panel = groups.get(name)  # type: ignore[attr-defined,unused-ignore]
+        return [name for name in {**groups, **self.commands} if name in self.commands]
+
+
+app = typer.Typer(cls=_ByReader, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for module in pkgutil.iter_modules(commands.__path__):
     app.add_typer(importlib.import_module(f"{commands.__name__}.{module.name}").app)
 
@@ -21,9 +39,9 @@ def _print_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
 
-        from gateway import _compiled
+        from gateway import use_compiled_build
 
-        reason = _compiled.use()
+        reason = use_compiled_build()
         print(f"fairgate {version('fairgate')} ({f'pure Python: {reason}' if reason else 'compiled'})")
         raise typer.Exit
 

@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 
 from allocator.tables import printable
-from allocator.tables._printing import Record as Record
-from allocator.tables._printing import jsonable
-from allocator.tables._printing import print_rows as print_rows
+from allocator.tables.printing import Record as Record
+from allocator.tables.printing import jsonable
+from allocator.tables.printing import print_rows as print_rows
 
 
 class Format(StrEnum):

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from allocator.errors import InputError
 from gateway import _compiled
-from gateway.runtime import _systemd, logs
+from gateway.runtime import logs, notify_systemd
 from gateway.runtime.repeating import repeating
 
 Result = TypeVar("Result")
@@ -77,13 +77,13 @@ def _take_files(wanted: int, lowered: str) -> None:
 
 async def _serve(config_path: Path) -> None:
     why_not_compiled = _compiled.use()  # before anything imports the request path
-    from gateway.config import _open_files
+    from gateway.config import files_wanted
     from gateway.service import Service
 
     service = Service(config_path)
     if why_not_compiled:
         logs.log(logging.INFO, "pure-python", reason=why_not_compiled)
-    _take_files(_open_files.wanted(service.gate.config.limits), service.control.files.lowered)
+    _take_files(files_wanted(service.gate.config.limits), service.control.files.lowered)
     stop, hurry, hung_up = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
     def on_stop(at_once: bool) -> None:
@@ -107,9 +107,9 @@ async def _serve(config_path: Path) -> None:
         # What start-up made lives for ever. Walking it would make each full collection a visible pause.
         gc.collect()
         gc.freeze()
-        _systemd.notify("READY=1")
+        notify_systemd("READY=1")
         await stop.wait()
-        _systemd.notify("STOPPING=1")
+        notify_systemd("STOPPING=1")
         waits = [asyncio.create_task(each) for each in (service.give_notice(), hurry.wait())]
         await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
         for each in waits:

@@ -14,23 +14,20 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry
 
 from gateway.admission.terms import THROTTLED
-from gateway.cluster import _trace
 from gateway.cluster import node as cluster_node
-from gateway.control import Control
-from gateway.control._clock_steps import ClockSteps
-from gateway.control._listening import serving
-from gateway.control.operator_port import operator_app
+from gateway.control import ClockSteps, Control
+from gateway.control.operator_port import operator_app, serving
 from gateway.engines import make_engine
 from gateway.history import recorder
-from gateway.history._journal import service as journal
-from gateway.monitoring import _upkeep, dashboard, metrics
+from gateway.journal import service as journal
+from gateway.monitoring import attach_upkeep, dashboard, metrics
 from gateway.proxy.tally import Second
-from gateway.runtime import _systemd
+from gateway.runtime import inherited_sockets
 from gateway.runtime.addresses import Address, listen
 from gateway.runtime.logs import describe, log
 from gateway.runtime.repeating import repeating
 
-_TICK_SECONDS = 0.05
+_TICK_SECONDS = 0.025  # learning about the DSP runs at each
 # Long enough for a balancer that checks each second or two to see that a gateway is going.
 _UNREADY_IN_A_CLUSTER_SECONDS = 5
 
@@ -74,7 +71,7 @@ class Service:
         config, tls = self.gate.config, self.control.tls
         async with contextlib.AsyncExitStack() as stack:
             wanted = {"listen.traffic": config.listen.traffic, "listen.operator": config.listen.operator}
-            given = _systemd.inherited(wanted)
+            given = inherited_sockets(wanted)
             traffic, operator = (
                 stack.enter_context(
                     given.get(key) or listen(address, key, reuse_port=config.listen.reuse_port)
@@ -83,11 +80,11 @@ class Service:
             )
             self.traffic, self.operator = (Address(*s.getsockname()[:2]) for s in (traffic, operator))
             await self.control.start()
-            for part in (metrics, _upkeep, recorder, dashboard):
-                await stack.enter_async_context(part.attach(self))
+            for attach in (metrics.attach, attach_upkeep, recorder.attach, dashboard.attach):
+                await stack.enter_async_context(attach(self))
             tracer = await stack.enter_async_context(journal.attach(self))
             node = await stack.enter_async_context(cluster_node.attach(self))
-            await stack.enter_async_context(_trace.attach(self, node, tracer))
+            await stack.enter_async_context(journal.attach_cluster(self, node, tracer))
 
             app = operator_app(self.control, lambda: self.ready, self.routes)
             await stack.enter_async_context(serving(app, operator))
@@ -154,7 +151,7 @@ class Service:
     def _close_second(self) -> None:
         gate, limits = self.gate, self.gate.limits
         counts, answers, errors = gate.tally.close_second()
-        waited, wait_seconds, longest_wait_seconds = gate.tally._last_waits
+        waited, wait_seconds, longest_wait_seconds = gate.tally.last_waits
         in_force = (limits.total, limits.available, limits.allocations, gate.mode, self.control.dsp_state)
         self.announce(
             Second(

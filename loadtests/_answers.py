@@ -5,8 +5,7 @@ import itertools
 from typing import Final
 from xml.sax.saxutils import escape
 
-from gateway.duis import TRANSFORM, Header, NotDuis
-from gateway.duis._message import DCC_ONLY, Message, parse, read_message, text_of
+from gateway.duis import DCC_ONLY, TRANSFORM, Header, Message, NotDuis, parse, read_message, text_of
 from loadtests import samples
 from loadtests.samples import _element
 

@@ -1,4 +1,4 @@
-"""Gateways and a DSP on a virtual clock, running the real code for admission, learning and turns."""
+"""Gateways and a DSP on a virtual clock, driving each request's real Life."""
 
 import heapq
 import itertools
@@ -8,15 +8,15 @@ from operator import attrgetter
 from typing import Final, NamedTuple
 
 from gateway.admission import Admission, Decision, Limits, terms
-from gateway.admission._ticket import REFUSED, SENT, WAITING, Ticket
 from gateway.config import Config
-from gateway.proxy._dispatch import Dispatcher
-from gateway.proxy._peers import Report
-from gateway.proxy.holds import Lane, Lanes
+from gateway.proxy import Life, Lives, Route, Rules
+from gateway.proxy.identity import Peer
+from gateway.turns import Report
 from loadtests._dsp_model import DspModel
 
 BEGINS_AT: Final = 1_800_000_000
-_STEER_SECONDS, _WAITING_SECONDS, _REFUSAL_SECONDS = 0.05, 0.005, 0.005
+_TICK_SECONDS, _WAITING_SECONDS, _REPORT_SECONDS, _REFUSAL_SECONDS = 0.025, 0.005, 0.05, 0.005
+_PEER: Final = Peer("")
 _ANY_WAITING: Final = attrgetter("any_waiting")
 
 
@@ -42,11 +42,13 @@ class World:
 
     def __init__(self, config: Config, limits: Limits, dsp: DspModel, nodes: int = 1) -> None:
         self.now, self.dsp = 0.0, dsp
-        self.gateways = [Dispatcher(config, limits, lambda: BEGINS_AT + self.now) for _ in range(nodes)]
-        self._config, self._limits, self._share = config, limits, 1.0
-        self._admission, self._lanes = Admission(limits), [Lanes() for _ in range(nodes)]
-        for lanes in self._lanes:
-            lanes.configure(config.limits, None, None)
+        self._rules = [
+            Rules(config, limits, lambda: self.now, lambda: BEGINS_AT + self.now) for _ in range(nodes)
+        ]
+        self.gateways, self.lives = [each.turns for each in self._rules], list(map(Lives, self._rules))
+        self._limits, self._share, admission = limits, 1.0, Admission(limits)
+        for rules in self._rules:
+            rules.admitter = admission
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._tick_at = self._report_at = 0.0
@@ -69,7 +71,7 @@ class World:
                 self.now, _, action = heapq.heappop(due)
                 action()
             elif self._tick_at <= end:
-                self.now, self._tick_at = self._tick_at, self._tick_at + _STEER_SECONDS
+                self.now, self._tick_at = self._tick_at, self._tick_at + _TICK_SECONDS
                 self._tick()
             else:
                 self.now = end
@@ -79,58 +81,42 @@ class World:
         for gateway in self.gateways:
             gateway.tick(self.now)
         if len(self.gateways) > 1 and self.in_touch and self.now >= self._report_at:
-            self._report_at = self.now + _STEER_SECONDS - 1e-9
+            self._report_at = self.now + _REPORT_SECONDS - 1e-9
             for node, gateway in enumerate(self.gateways):
                 report = self._board[node] = gateway.report(str(node), self.now)
                 gateway.hear(report, self._board.values(), self.now)
         share = self.gateways[0].health.recovery.share(BEGINS_AT + self.now)
         if share != self._share:
             self._share, limits = share, self._limits.during_recovery(share)
-            self._admission.configure(limits)
-            for gateway in self.gateways:
-                gateway.configure(self._config, limits, self._config.traffic.mode)
+            for rules in self._rules:
+                rules.steer(limits, rules.mode)
 
     def send(self, request: Request, done: Callable[[Outcome], None], node: int = 0) -> None:
         """`done` is called later, never from here."""
-        user, limits = request.user, self._admission.limits
-        lane: Lane = getattr(self._lanes[node], request.kind)
-        allocation = limits.allocations[user]
-        if not lane.in_flight.fits(user, 1, allocation / limits.available):
-            self._refuse(done, allocation, terms.TOO_MANY_IN_FLIGHT, 1)
-            return
-        decision: Decision = getattr(self._admission, request.kind)(user, self.now)
-        if decision.outcome == terms.THROTTLED:
-            reason = terms.DSP_RECOVERING if limits.recovering else terms.ALLOCATION_EXCEEDED
-            self._refuse(done, allocation, reason, decision.retry_after)
-            return
-        lane.in_flight.add(user, 1)
-        gateway, request_id = self.gateways[node], f"{user}:{request.meter or next(self._order)}".encode()
-        ticket = Ticket(user, decision.outcome, request.srv, request.size, self.now, request_id)
-
-        def answer(status: int, queued_seconds: float) -> None:
-            lane.in_flight.give(user, 1)
-            gateway.heard(ticket, self.now, status, self.dsp.retry_after)
-            done(Outcome(status, decision, "", queued_seconds))
-
-        def settle() -> None:
-            if ticket.state is SENT:
-                queued = self.now - ticket.asked_at + self.dsp.wait(self.now)
-                served, seconds = self.dsp.take(self.now, request.work)
-                self.after(
-                    seconds + request.extra_seconds * served, partial(answer, 200 if served else 503, queued)
-                )
-            elif ticket.state is REFUSED:
-                lane.in_flight.give(user, 1)
-                self._refuse(done, allocation, terms.DSP_BUSY, ticket.retry_after)
-
-        gateway.ask(ticket, self.now)
-        if ticket.state is WAITING:
-            ticket.wake = settle
+        lives = self.lives[node]
+        life = Life(lives, _PEER, [])
+        life.request_id = f"{request.user}:{request.meter or next(self._order)}".encode()
+        life.size, life.read_at = request.size, self.now
+        life.follow(Route("", request.user, request.srv, getattr(lives.rules.lanes, request.kind)))
+        life.admit(self.now)
+        if life.is_waiting:
+            life.wake = partial(self._go_on, life, request, done)
         else:
-            settle()
+            self._go_on(life, request, done)
 
-    def _refuse(
-        self, done: Callable[[Outcome], None], allocation: int, reason: str, retry_after: int
-    ) -> None:
-        outcome = Outcome(503, Decision(terms.THROTTLED, allocation, 0, "", retry_after), reason)
-        self.after(_REFUSAL_SECONDS, partial(done, outcome))
+    def _go_on(self, life: Life, request: Request, done: Callable[[Outcome], None]) -> None:
+        if life.outcome or life.decision is None:
+            life.close()
+            refusal = Decision(terms.THROTTLED, life.allocation, 0, "", life.retry_after)
+            self.after(_REFUSAL_SECONDS, partial(done, Outcome(503, refusal, life.reason)))
+            return
+        queued = self.now - life.read_at + self.dsp.wait(self.now)
+        served, seconds = self.dsp.take(self.now, request.work)
+        outcome = Outcome(200 if served else 503, life.decision, "", queued)
+        self.after(seconds + request.extra_seconds * served, partial(self._answer, life, outcome, done))
+        life.send(self.now)
+
+    def _answer(self, life: Life, outcome: Outcome, done: Callable[[Outcome], None]) -> None:
+        life.hear(outcome.status, self.dsp.retry_after, self.now)
+        life.close()
+        done(outcome)

@@ -24,7 +24,7 @@ DSP_CAPACITY: Final = 300
 STORM_SECONDS: Final = 9
 _SPELL_SECONDS: Final = (45, 25)  # of storm, then of calm
 _SLOWING: Final = DspSettings(spells=(Spell(start=2, speed=0.5),), shed_after_seconds=3)
-_SLOW_JUDGED: Final = (5, 9)  # from and to, in seconds
+SLOW_JUDGED: Final = (5, 9)  # from and to, in seconds
 _MOST_BEHIND_SECONDS: Final = 0.3
 _TOKEN_FILE: Final = "token"
 _ANY_PORT: Final = Address("127.0.0.1", 0)
@@ -64,7 +64,7 @@ def _write_example(folder: Path, dsp: Address) -> Path:
     return folder / "gateway.toml"
 
 
-async def _slow_spell(folder: Path | None) -> Score:
+async def slow_spell(folder: Path | None) -> Score:
     """The DSP drops to half speed under a flood. With a folder for its files, a gateway stands in front."""
     async with contextlib.AsyncExitStack() as stack:
         address = await stack.enter_async_context(MockDsp(model=_SLOWING).running(_ANY_PORT))
@@ -73,8 +73,8 @@ async def _slow_spell(folder: Path | None) -> Score:
                 await stack.enter_async_context(Service(_write_example(folder, address)).running())
             ).traffic
         flows = [replace(flow, start=0) for flow in FLOODED]
-        results = await drive(flows, [address], _SLOW_JUDGED[1], own_meters=True, most_connections=1800)
-    return score(results, *_SLOW_JUDGED)
+        results = await drive(flows, [address], SLOW_JUDGED[1], own_meters=True, most_connections=1800)
+    return score(results, *SLOW_JUDGED)
 
 
 async def keep_busy(address: Address, seconds: float) -> None:

@@ -19,10 +19,10 @@ from gevent.pool import Group  # type: ignore[import-untyped]
 from locust import FastHttpUser, LoadTestShape, events, task
 from locust.runners import WorkerRunner
 
-from gateway.proxy._fates import retry_after
+from gateway.proxy import retry_after
 from loadtests import samples
 from loadtests.driver import PATH, PATIENCE_SECONDS
-from loadtests.lab._tally import Tally, outcome
+from loadtests.lab import Tally, outcome
 from loadtests.lab.jobs import Job, Workload
 from loadtests.lab.scenario import Flow, load_scenario
 from loadtests.lab.strategies import Answer, find_strategy

@@ -14,7 +14,11 @@ from gateway.duis import NotDuis, read_header
 from gateway.runtime.addresses import Address
 from loadtests import _failures
 from loadtests._answers import Answers
-from loadtests._dsp_model import DspModel, DspSettings
+from loadtests._answers import pre_command as pre_command
+from loadtests._dsp_model import DspModel
+from loadtests._dsp_model import DspSettings as DspSettings
+from loadtests._dsp_model import parse_spell as parse_spell
+from loadtests._failures import parse_shares as parse_shares
 from loadtests._http import read_body, serving
 
 LONGEST_WAIT_SECONDS: Final = 1.0

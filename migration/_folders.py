@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from allocator._warnings import warn
+from allocator import warn
 from allocator.errors import InputError
 from migration.logs import Entry, Log, _NotALog
 from migration.rules.turn import Participants

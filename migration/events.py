@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from allocator.errors import InputError
 from allocator.files import did_you_mean
-from allocator.tables._placeholders import PLACEHOLDERS
+from allocator.tables import PLACEHOLDERS
 from allocator.tables.dates import parse_date, parse_moment
 from allocator.tables.header import folded
 from allocator.tables.row import quoted

@@ -165,7 +165,7 @@ class _Run:
 
     def _apply(self, event: Event, text: str) -> None:
         if self._clock_at_start is not None and event.at <= self._clock_at_start:
-            if service._can_come_late(event):
+            if service.can_come_late(event):
                 service.receive(self._turn(event.at, event.mpan), event)
                 return
             # On a second run, an event that was set aside stays so for the same cause. It must not slip in

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
-from allocator._warnings import warn
+from allocator import warn
 from allocator.errors import InputError
 from allocator.files import MIB
 from allocator.store import transaction

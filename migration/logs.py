@@ -12,10 +12,10 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from allocator._warnings import warn
+from allocator import warn
 from allocator.errors import InputError
 from allocator.files import MIB, detect_encoding, opener
-from allocator.tables._date_order import agreed
+from allocator.tables import agreed
 from allocator.tables.dates import DATE_ORDER_VARIABLE, order_shown_by, parse_date, parse_moment
 from allocator.tables.row import quoted
 from migration._sources import Entry as Entry

@@ -12,7 +12,7 @@ from allocator.files import did_you_mean
 from allocator.tables.header import folded
 from allocator.tables.row import quoted
 from migration import outbox, story
-from migration.rules._receipts import same_reading
+from migration.rules import same_reading
 from migration.rules.model import Move, Point, Step
 from migration.rules.regions import LDSOS
 from migration.rules.tables import MIGRATION_SCENARIOS

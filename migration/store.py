@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 from pydantic_core import from_json, to_json
 
 from allocator.store import StoreKind, open_store, store_errors
-from allocator.tables._placeholders import PLACEHOLDERS
+from allocator.tables import PLACEHOLDERS
 from migration.rules.model import Point, Qualification, Site, Step
 from migration.rules.service import next_due
 from migration.rules.turn import Participants

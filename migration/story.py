@@ -10,7 +10,7 @@ from allocator.tables.row import quoted
 from migration.rules.citations import RULES
 from migration.rules.model import Point
 from migration.rules.regions import region_of
-from migration.rules.transfers import _duties
+from migration.rules.transfers import duties_and_receipts
 from migration.rules.turn import Participants, find
 from migration.rules.uktime import day_of, stamp
 from migration.store import Register
@@ -85,7 +85,9 @@ def in_brief(steps: list[Record]) -> Iterator[Record]:
 
 def transfers(point: Point, participants: Participants, day: date) -> Iterator[Record]:
     for move in point.moves:
-        for (transfer, sender, recipients, due, state), receipt in _duties(point, move, participants, day):
+        for (transfer, sender, recipients, due, state), receipt in duties_and_receipts(
+            point, move, participants, day
+        ):
             deadline = transfer.deadline and str(transfer.deadline)
             values = (move.route, transfer.what, transfer.flows, sender, recipients, due, state, deadline)
             late = (receipt.on - due).days if receipt.on and due and receipt.on > due else None

@@ -7,7 +7,7 @@ from functools import lru_cache
 from operator import mul
 
 from allocator.files import did_you_mean
-from allocator.tables._placeholders import PLACEHOLDERS
+from allocator.tables import PLACEHOLDERS
 
 _WEIGHTS = (3, 5, 7, 13, 17, 19, 23, 29, 31, 37, 41, 43)
 _OFFSET = ord("0") * sum(_WEIGHTS)

@@ -89,7 +89,7 @@ def progress_of(
     calendar = [(day, period.regions) for period in periods for day in period.days]
     days_off: frozenset[date] = frozenset()
     if working_days:
-        from allocator._working_days import is_working_day  # The list of holidays is slow to import.
+        from allocator.working_days import is_working_day  # The list of holidays is slow to import.
 
         days_off = frozenset(day for day, _ in calendar if not is_working_day(day))
 

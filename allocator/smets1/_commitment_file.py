@@ -9,7 +9,7 @@ from allocator.smets1.capacity import Capacity
 from allocator.smets1.fields import DAYS
 from allocator.smets1.submission import InvalidFile, _checked_records
 
-COLUMNS = ("file", "date", "day", "demand", "commitment", "reduction")
+COMMITMENT_COLUMNS = ("file", "date", "day", "demand", "commitment", "reduction")
 
 
 @dataclass(frozen=True)

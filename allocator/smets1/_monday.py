@@ -3,7 +3,7 @@
 from datetime import date
 
 from allocator.smets1.fields import monday
-from allocator.tables._date_order import orders_on
+from allocator.tables import orders_on
 from allocator.tables.dates import DateOrder, parse_date
 
 

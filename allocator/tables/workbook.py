@@ -57,7 +57,7 @@ def workbook_sheets(
 
     @cache
     def merges(name: str) -> list[Merge]:
-        with _damage_reported(file), book(results=True)[name]._get_source() as sheet_xml:
+        with _damage_reported(file), book(results=True)[name]._get_source() as sheet_xml:  # not ours
             return merges_in(sheet_xml)
 
     def rows(name: str) -> Iterator[list[str]]:

@@ -4,8 +4,7 @@ import base64
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from gateway.duis import NotDuis
-from gateway.duis._message import parse, text_of
+from gateway.duis import NotDuis, parse, text_of
 
 
 @dataclass(frozen=True)

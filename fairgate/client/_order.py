@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Final, TypeVar
 
 from fairgate.client._answers import NotSent
-from gateway.duis._message import DCC_ONLY, Message
+from gateway.duis import DCC_ONLY, Message
 
 _MOST_REMEMBERED: Final = 100_000
 

@@ -18,9 +18,8 @@ from fairgate.client._order import Order, Place
 from fairgate.client._pace import Rate, Turns
 from gateway.config.priority import read_priority_list
 from gateway.config.shipped import SHIPPED
-from gateway.duis import TRANSFORM, NotDuis
-from gateway.duis._message import PATHS, SIGNED_PRE_COMMANDS, Message, read_message
-from gateway.proxy._fates import Fate, fate_of, proxy_error, retry_after
+from gateway.duis import PATHS, SIGNED_PRE_COMMANDS, TRANSFORM, Message, NotDuis, read_message
+from gateway.proxy import Delivery, delivery_of, proxy_error, retry_after
 
 _PRIORITY_DEADLINE_SECONDS: Final = 60
 _DEADLINE_SECONDS: Final = 600
@@ -234,29 +233,29 @@ class Client:
         """The DSP's answer; or, if it surely did not see this, the Retry-After, which is 0 if none came."""
         assert self._session
         clock, url = asyncio.get_running_loop().time, self._url + PATHS[message.command_variant]
-        sent_at, fate, job.on_the_wire = clock(), Fate.UNKNOWN, True
+        sent_at, fate, job.on_the_wire = clock(), Delivery.UNKNOWN, True
         try:
             async with self._session.post(url, data=xml, allow_redirects=False) as response:
                 answer = Answer(response.status, response.headers, await response.read())
-            fate = fate_of(answer.status, answer.headers)
+            fate = delivery_of(answer.status, answer.headers)
         except aiohttp.ClientSSLError as error:
-            fate = Fate.REJECTED
+            fate = Delivery.REJECTED
             raise NotSent(message.request_id, "tls", str(error)) from error
         except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
-            fate, job.last_word = Fate.UNREACHED, f"no connection ({error})"
+            fate, job.last_word = Delivery.UNREACHED, f"no connection ({error})"
             return 0
         except (aiohttp.ClientError, TimeoutError) as error:
             raise MaybeSent(message.request_id, "no-answer", str(error) or "It timed out.") from error
         finally:
             job.on_the_wire = False
-            if fate in (Fate.ANSWERED, Fate.UNKNOWN) and message.command_variant != TRANSFORM:
+            if fate in (Delivery.ANSWERED, Delivery.UNKNOWN) and message.command_variant != TRANSFORM:
                 self._order.may_have_arrived(message)
-        if fate in (Fate.ANSWERED, Fate.REFUSED):
+        if fate in (Delivery.ANSWERED, Delivery.REFUSED):
             self._learn(message, answer.headers, sent_at, clock())
-        if fate is Fate.ANSWERED:
+        if fate is Delivery.ANSWERED:
             return answer
-        if fate in (Fate.REJECTED, Fate.UNKNOWN):
-            raise (NotSent if fate is Fate.REJECTED else MaybeSent)(message.request_id, *_problem(answer))
+        if fate in (Delivery.REJECTED, Delivery.UNKNOWN):
+            raise (NotSent if fate is Delivery.REJECTED else MaybeSent)(message.request_id, *_problem(answer))
         job.last_word = answer.headers.get("Throttle-Reason") or _problem(answer)[0]
         return retry_after(answer.headers)
 

@@ -19,7 +19,7 @@ FailOption = Annotated[
 
 
 def failure_shares(texts: list[str] | None) -> dict[str, float]:
-    from loadtests._failures import parse_shares
+    from loadtests.mock_dsp import parse_shares
 
     try:
         return parse_shares(texts or ())
@@ -56,8 +56,7 @@ def mock_dsp(
     from fairgate.output import note
     from gateway import process
     from gateway.runtime.addresses import parse_address
-    from loadtests._dsp_model import DspSettings, parse_spell
-    from loadtests.mock_dsp import MockDsp
+    from loadtests.mock_dsp import DspSettings, MockDsp, parse_spell
 
     try:
         address = parse_address(listen)

@@ -237,7 +237,7 @@ def token(
     import secrets
 
     from fairgate._operator_api import OWN_TOKEN_VARIABLE
-    from gateway.config._operator import check_person, token_hash
+    from gateway.config import check_person, token_hash
 
     try:
         key = json.dumps(check_person(name), ensure_ascii=False)

@@ -59,10 +59,9 @@ def rehearse(
     from fairgate.output import note, print_json, print_rows
     from gateway import process
     from gateway.runtime.addresses import parse_address
-    from loadtests._rehearsal import stage
-    from loadtests._rehearsal.checks import CHECKS
-    from loadtests._rehearsal.scorecard import Scorecard
+    from loadtests import rehearsal
     from loadtests.lab.scenario import load_scenario
+    from loadtests.rehearsal import CHECKS, Scorecard
 
     for name in (optional := optional or []):
         if name not in CHECKS:
@@ -74,7 +73,7 @@ def rehearse(
     except ValueError as error:
         raise InputError(f"--listen: {error}") from None
     loaded = load_scenario(scenario)
-    plan = stage.Rehearsal(
+    plan = rehearsal.Rehearsal(
         name=scenario,
         scenario=loaded,
         user=user,
@@ -91,7 +90,7 @@ def rehearse(
     )
 
     async def run() -> Scorecard:
-        return await stage.rehearse(plan, process.stop_signal(), note)
+        return await rehearsal.rehearse(plan, process.stop_signal(), note)
 
     logging.getLogger("fairgate").addFilter(lambda line: line.msg != "dsp-failed")  # staged, and scored
     process.allow_open_files(16384)

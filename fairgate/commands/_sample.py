@@ -34,10 +34,17 @@ def sample(
 
     from allocator.portfolio import read_portfolio
     from gateway.config.shipped import SHIPPED
-    from gateway.duis import TRANSFORM, _message
-    from gateway.monthly._users import Users
+    from gateway.duis import (
+        CRITICAL_SRVS,
+        DCC_ONLY,
+        NON_DEVICE_SRVS,
+        SIGNED_PRE_COMMANDS,
+        TRANSFORM,
+        read_message,
+    )
+    from gateway.monthly import Users
     from loadtests import samples
-    from loadtests._answers import pre_command
+    from loadtests.mock_dsp import pre_command
     from loadtests.storm import SENDERS
 
     if srv not in samples.SRVS_WITH_OWN_BODY:
@@ -47,11 +54,11 @@ def sample(
     else:
         sender = SENDERS[Users(read_portfolio(SHIPPED / "portfolio.csv")).find(user)]
     meter = samples.METER if target is None else _eui64("--target", target)
-    usual = TRANSFORM if srv in _message.CRITICAL_SRVS else 1
-    variant = variant or (_message.DCC_ONLY if srv in _message.NON_DEVICE_SRVS else usual)
+    usual = TRANSFORM if srv in CRITICAL_SRVS else 1
+    variant = variant or (DCC_ONLY if srv in NON_DEVICE_SRVS else usual)
     xml = samples.request(sender, srv, counter=counter, command_variant=variant, target=meter)
-    if variant in _message.SIGNED_PRE_COMMANDS:
-        message = _message.read_message(xml)
+    if variant in SIGNED_PRE_COMMANDS:
+        message = read_message(xml)
         xml = samples.signed_pre_command(
             message.request_id, srv, pre_command(message), command_variant=variant
         )

@@ -39,7 +39,7 @@ def trace(
     try:
         found = OperatorApi(config, url).get("/api/trace", **asked)
     except InputError as error:
-        from gateway.history._journal.query import check_query
+        from gateway.journal import check_query
 
         check_query(asked)
         needs_token = isinstance(error, Declined) and error.status in (401, 403)
@@ -51,7 +51,7 @@ def trace(
     if format == Format.JSON:
         print_json(found)
     elif format == Format.CSV:
-        from gateway.history._journal.entries import COLUMNS
+        from gateway.journal import COLUMNS
 
         print_rows((*COLUMNS, "node", "explanation"), attempts, format)
     else:
@@ -70,10 +70,8 @@ def _from_files(config: Path, asked: dict[str, str], not_asked: InputError) -> d
 
     from allocator.portfolio import read_portfolio
     from gateway.config import load_config
-    from gateway.history._journal.query import read_query
-    from gateway.history._journal.search import answer, search
-    from gateway.history._journal.store import store_path
-    from gateway.monthly._users import Users
+    from gateway.journal import answer, read_query, search, store_path
+    from gateway.monthly import Users
 
     settings = load_config(config)
     path = store_path(settings.storage.directory)

@@ -30,10 +30,10 @@ def demo(
     async def slow_spell(folder: Path) -> None:
         note("")
         note("Now the DSP drops to half speed under a flood, and nobody tells the gateway.")
-        note(f"3/4  Unprotected, for {show._SLOW_JUDGED[1]} s...")
-        scores = [await show._slow_spell(None)]
-        note(f"4/4  Through Fairgate, for {show._SLOW_JUDGED[1]} s...")
-        scores.append(await show._slow_spell(folder))
+        note(f"3/4  Unprotected, for {show.SLOW_JUDGED[1]} s...")
+        scores = [await show.slow_spell(None)]
+        note(f"4/4  Through Fairgate, for {show.SLOW_JUDGED[1]} s...")
+        scores.append(await show.slow_spell(folder))
         rows = [
             ("Top-ups answered within a second, %", *(rate(100 * each.top_ups) for each in scores)),
             ("Requests inside allocations, likewise", *(rate(100 * each.in_allocation) for each in scores)),

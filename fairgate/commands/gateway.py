@@ -58,11 +58,11 @@ def check(
     if connect:
         import asyncio
 
-        from gateway.engines._trial import try_dsp
+        from gateway.engines import try_dsp
         from gateway.proxy.gate import Gate
 
         if settings.cluster.redis_url:
-            from gateway.cluster._trial import try_redis
+            from gateway.cluster.trial import try_redis
 
             asyncio.run(try_redis(settings.cluster))
         asyncio.run(try_dsp(Gate(files, plan)))

@@ -37,7 +37,7 @@ def simulate(
 
     from allocator.pages import render
     from allocator.tables import printable
-    from loadtests.lab._verdict import for_reading, recommend
+    from loadtests.lab import for_reading, recommend
     from loadtests.lab.page import simulation_page
     from loadtests.lab.scenario import load_scenario
     from loadtests.lab.simulator import COLUMNS, Simulation

@@ -50,10 +50,10 @@ def report(
     from fairgate.output import print_json, print_rows
     from gateway.config import load_config
     from gateway.control.changes import Changes
-    from gateway.history.reports import _tables, figures, page
+    from gateway.history.reports import csv_columns, figures, page, tables, trend_tables
     from gateway.history.reports.period import choose_period
     from gateway.history.store import HOUR, reading
-    from gateway.monthly._users import Users
+    from gateway.monthly import Users
 
     settings, period = load_config(config), choose_period(time.time(), start, end, month)
     orders = Changes(settings.storage.directory, "").past_orders()
@@ -74,10 +74,10 @@ def report(
     elif format == ReportFormat.JSON:
         print_json(made.as_json())
     elif format == ReportFormat.CSV:
-        print_rows(_tables.csv_columns(made, section), getattr(made, section), format)
+        print_rows(csv_columns(made, section), getattr(made, section), format)
     else:
         print(printable(f"{page.title(made)}: {period.name}"), printable(page.verdict(made)), sep="\n")
-        for table in (*_tables.tables(made), *_tables.trend_tables(made)):
+        for table in (*tables(made), *trend_tables(made)):
             if table.rows:
                 print()
                 print_rows(table.columns, table.rows, title=table.title)

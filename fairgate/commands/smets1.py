@@ -9,7 +9,7 @@ import typer
 
 from allocator.errors import InputError
 from allocator.files import write_file
-from allocator.smets1._monday import parse_monday
+from allocator.smets1 import parse_monday
 from allocator.smets1.cycle import Fallback, parse_deadline, uk_clock
 from allocator.smets1.fields import DAYS
 from allocator.tables.dates import parse_moment
@@ -111,7 +111,7 @@ def check(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Check DR or DC files. Prints a DR's demand, a DC's commitment against demand, or every fault."""
-    from allocator.smets1._commitment_file import COLUMNS, is_commitment_file, read_commitment_file
+    from allocator.smets1 import COMMITMENT_COLUMNS, is_commitment_file, read_commitment_file
     from allocator.smets1.capacity import read_capacity
     from allocator.smets1.submission import InvalidFile, is_plain, read_submission
 
@@ -142,12 +142,12 @@ def check(
         rows = [(str(each.path), each.created, *each.demand) for each in demands]
         print_rows(("file", "created", *map(str.lower, DAYS)), rows, format, title="Valid")
     if format != Format.TABLE and commitments:
-        print_rows(COLUMNS, (row for each in commitments for row in each.rows()), format)
+        print_rows(COMMITMENT_COLUMNS, (row for each in commitments for row in each.rows()), format)
         return
     for index, each in enumerate(commitments):
         if demands or index:
             print()
-        print_rows(COLUMNS[1:], (row[1:] for row in each.rows()), title=str(each.path))
+        print_rows(COMMITMENT_COLUMNS[1:], (row[1:] for row in each.rows()), title=str(each.path))
 
 
 @group.command()

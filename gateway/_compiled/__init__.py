@@ -29,14 +29,15 @@ STAMP: Final = f"sources{_SUFFIX}.sha256"
 TYPED: Final = tuple(
     f"gateway.{package}.{module}"
     for package, modules in {
-        "admission": "_ticket _times backlog memory spare terms",
-        "admission._learning": "aim ceiling evidence gauge guess knee latency onset origin pace window",
-        "admission._turns": "bucket large lending line shares turns",
+        "admission": "_times backlog memory spare terms",
         "cluster": "_lease _local",
         "duis": "header",
         "engines": "_client _link _usual httptools_pool outbox wire",
-        "proxy": "_dispatch _health _recorded _reply _sink _waiting "
-        "exchange gate headers holds identity recovery tally",
+        "journal": "_sink",
+        "proxy": "_life _reply _rules _waiting exchange gate headers holds identity tally",
+        "turns": "_dispatch _health _ticket recovery",
+        "turns._learning": "aim ceiling evidence gauge guess knee latency onset origin pace window",
+        "turns._queueing": "bucket large lending line shares turns",
     }.items()
     for module in modules.split()
 )

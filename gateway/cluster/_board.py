@@ -4,8 +4,8 @@ import asyncio
 import json
 from typing import Any, Final
 
-from gateway.proxy._peers import Learnt, Report
 from gateway.proxy.gate import Gate
+from gateway.turns import Learnt, Report
 
 _SHORTEST_SECONDS: Final = 0.05
 _IDLE_SECONDS: Final = 0.25

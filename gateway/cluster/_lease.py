@@ -5,7 +5,7 @@ A node takes the same part of that as it had of the traffic, so the parts add up
 
 Redis reserves nothing for a lease. It refuses a user only for requests that have really passed, so a lease
 that lies unspent here cannot cost anyone a guarantee elsewhere. The price is that the two can both be spent.
-`Pool` bounds that for the whole cluster, well inside what promise 4 allows as a flood starts.
+`LeaseBudget` bounds that for the whole cluster, well inside what promise 4 allows as a flood starts.
 """
 
 import math
@@ -28,7 +28,7 @@ _LEASE_REQUESTS: Final = 2  # on top of that
 _FADING_SECONDS: Final = 0.1
 
 
-class Pool:
+class LeaseBudget:
     """The bound on all of one node's leases together."""
 
     def __init__(self) -> None:
@@ -89,7 +89,7 @@ class Lease:
     def end(self) -> None:
         self._size = 0
 
-    def spend(self, now: float, allocation: int, pool: Pool) -> Decision | None:
+    def spend(self, now: float, allocation: int, pool: LeaseBudget) -> Decision | None:
         """None if Redis must decide."""
         age, count = now - self._since, self._spent + 1
         if count > self._size or age >= _LEASE_SECONDS or pool.spent >= pool.size or now >= pool.until:

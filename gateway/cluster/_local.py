@@ -12,7 +12,7 @@ from typing import Final
 
 from gateway.admission.backlog import Backlog
 from gateway.admission.terms import ALLOCATION, THROTTLED, Decision, Limits
-from gateway.cluster._lease import Lease, Pool
+from gateway.cluster._lease import Lease, LeaseBudget
 from gateway.cluster._wire import Ask, Load
 from gateway.cluster.authority import Grant
 from gateway.cluster.share import OwnShare
@@ -59,7 +59,7 @@ class LocalAdmission:
         self._limits = self.shared_limits = limits
         self._nodes = nodes
         self._heard = self._silent = 0
-        self._share, self._pool = OwnShare(limits, nodes), Pool()
+        self._share, self._pool = OwnShare(limits, nodes), LeaseBudget()
         self._accounts: dict[str, Account] = {}
         self._listed: list[Account] = []
         self._priority = 0

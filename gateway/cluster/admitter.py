@@ -81,7 +81,7 @@ class SharedAdmission:
     def exempt(self, user: str, now: float) -> Decision:
         return self._local.exempt(user, now)
 
-    def _next_call_at(self) -> float:
+    def next_call_at(self) -> float:
         """Calls are spaced, so that their number follows the nodes and not the load."""
         if self._join_at == math.inf:
             return self._called_at + _ALONE_CALL_SECONDS
@@ -91,7 +91,7 @@ class SharedAdmission:
         return self._called_at + gap
 
     async def wait_and_call(self) -> None:
-        while (seconds := self._next_call_at() - self._clock()) > 0:
+        while (seconds := self.next_call_at() - self._clock()) > 0:
             self._woken.clear()
             timer = asyncio.get_running_loop().call_later(max(seconds, _TIMER_SECONDS), self._woken.set)
             await self._woken.wait()

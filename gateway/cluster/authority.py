@@ -14,7 +14,8 @@ from redis.asyncio import Redis
 
 from gateway.admission import Decision, Limits, terms
 from gateway.cluster._wire import Ask as Ask
-from gateway.cluster._wire import Load, pack_batch, unpack_reply
+from gateway.cluster._wire import Load, unpack_reply
+from gateway.cluster._wire import pack_batch as pack_batch
 from gateway.cluster.connection import script
 from gateway.runtime.logs import log
 
@@ -49,13 +50,13 @@ def _passes(
     ]
 
 
-def _source() -> str:
+def admit_script() -> str:
     return "\n".join(map(script, ("ledger", "upgrade", "admit")))
 
 
 class Authority:
     def __init__(self, redis: Redis, prefix: str) -> None:
-        self._admit, self._key = redis.register_script(_source()), prefix + "admission"
+        self._admit, self._key = redis.register_script(admit_script()), prefix + "admission"
         self.calls = 0
         self._load = Load()  # at the last call
         self._resumed = False

@@ -4,6 +4,10 @@
 Config with its portfolio, priority list, secrets and certificates, so that all are checked before use.
 """
 
+from gateway.config._files import Files, read_files
+from gateway.config._journal import JournalSettings
+from gateway.config._open_files import OPERATOR_CONNECTIONS, files_wanted
+from gateway.config._operator import check_person, token_hash
 from gateway.config.sections import (
     MIB,
     Allocation,
@@ -28,11 +32,14 @@ from gateway.config.sections import (
 
 __all__ = [
     "MIB",
+    "OPERATOR_CONNECTIONS",
     "Allocation",
     "Bounds",
     "Capacity",
     "Config",
+    "Files",
     "Identity",
+    "JournalSettings",
     "Listen",
     "Logging",
     "Mode",
@@ -45,5 +52,9 @@ __all__ = [
     "Traffic",
     "Upstream",
     "Window",
+    "check_person",
+    "files_wanted",
     "load_config",
+    "read_files",
+    "token_hash",
 ]

@@ -146,7 +146,7 @@ class Trust:
             return ()
         if own not in self._chains or not tls.session_reused:
             inner: Any = tls
-            verified = inner._sslobj.get_verified_chain() or ()  # public only from Python 3.13
+            verified = inner._sslobj.get_verified_chain() or ()  # not ours: public only from Python 3.13
             if len(self._chains) >= _CHAINS_REMEMBERED:
                 del self._chains[next(iter(self._chains))]
             above = (ssl.PEM_cert_to_DER_cert(each.public_bytes()) for each in verified[1:])

@@ -14,7 +14,7 @@ _SET_ASIDE: Final = 256
 _FEWEST_CONNECTIONS: Final = 16
 
 
-def wanted(limits: Bounds) -> int:
+def files_wanted(limits: Bounds) -> int:
     """One for each client's connection, and one for its request's connection to the DSP."""
     return 2 * limits.connections + _SET_ASIDE
 
@@ -30,7 +30,7 @@ def allowed() -> int:
 
 
 def fitted(limits: Bounds, files: int) -> Bounds:
-    if files >= wanted(limits) or limits.connections <= _FEWEST_CONNECTIONS:
+    if files >= files_wanted(limits) or limits.connections <= _FEWEST_CONNECTIONS:
         return limits
     connections = max(_FEWEST_CONNECTIONS, (files - _SET_ASIDE) // 2)
     # A connection whose request is in flight is never evicted, so the three kinds must not fill them all.
@@ -51,5 +51,5 @@ def explain(written: Bounds, in_force: Bounds) -> str:
         return ""
     return (
         f"Only {allowed()} files may be open, so [limits] is lowered: {', '.join(changes)}. "
-        f"Raise the hard limit on open files to {wanted(written)}."
+        f"Raise the hard limit on open files to {files_wanted(written)}."
     )

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from allocator._warnings import warn
+from allocator import warn
 from allocator.tables import read_table
 from gateway.duis.srvs import WELL_FORMED
 

@@ -5,6 +5,8 @@ the orders and the audit log, `differences` says what a reload changed, and `ope
 `_access` checks the caller's token, `_audit` puts the log into words, and `_openapi` describes the API.
 """
 
+from gateway.control._audit import spells
+from gateway.control._clock_steps import ClockSteps
 from gateway.control.control import Control
 
-__all__ = ["Control"]
+__all__ = ["ClockSteps", "Control", "spells"]

@@ -7,7 +7,7 @@ import ipaddress
 
 from aiohttp import web
 
-from gateway.config._operator import token_hash
+from gateway.config import token_hash
 from gateway.monthly.plan import Files
 
 _HEALTH = ("/healthz", "/readyz")

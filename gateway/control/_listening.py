@@ -8,8 +8,8 @@ from typing import Any
 
 from aiohttp import web
 
-from gateway.config._open_files import OPERATOR_CONNECTIONS
-from gateway.runtime._accepting import accepting
+from gateway.config import OPERATOR_CONNECTIONS
+from gateway.runtime import accepting
 
 
 @contextlib.asynccontextmanager

@@ -3,8 +3,8 @@
 from typing import Any, Final, get_args
 
 from gateway.config import Mode
-from gateway.proxy.recovery import DspState
-from gateway.runtime._build import version
+from gateway.runtime import version
+from gateway.turns.recovery import DspState
 
 Schema = dict[str, Any]
 

@@ -16,11 +16,12 @@ from gateway.config import Mode
 from gateway.config.settings import Count, Seconds, Section
 from gateway.control import _access, _openapi
 from gateway.control._audit import summary
+from gateway.control._listening import serving as serving
 from gateway.control.changes import MODE, Order, subject_of
 from gateway.control.control import Control
-from gateway.monthly._users import UnknownUser, Users
+from gateway.monthly import UnknownUser, Users
 from gateway.proxy import replies
-from gateway.runtime._build import version
+from gateway.runtime import version
 
 _AUDIT_PAGE = 100
 _LONGEST_OVERRIDE_DAYS = 62

@@ -100,11 +100,11 @@ def read_header(body: bytes) -> Header:
 
 def match_usual(body: bytes) -> Header | None:
     """The fast path. It reads only the usual shape, from the first byte, and refuses nothing."""
-    found = _scan_usual(body)
-    return Header(*_decode_key(found[1]), found[0].decode()) if found else None
+    found = scan_usual(body)
+    return Header(*decode_key(found[1]), found[0].decode()) if found else None
 
 
-def _scan_usual(body: bytes) -> tuple[bytes, bytes] | None:
+def scan_usual(body: bytes) -> tuple[bytes, bytes] | None:
     """The RequestID, and a key that is the same for all requests with its sender, SRV and Command Variant."""
     found = _scan(body)
     if found is None:
@@ -113,7 +113,7 @@ def _scan_usual(body: bytes) -> tuple[bytes, bytes] | None:
     return (request_id, key) if _is_usual(opening) else None
 
 
-def _decode_key(key: bytes) -> tuple[str, str, int]:
+def decode_key(key: bytes) -> tuple[str, str, int]:
     return decode_usual((key[:23], key[23:24], key[24:]))
 
 

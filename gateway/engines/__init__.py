@@ -2,8 +2,11 @@
 
 from importlib.util import find_spec
 
+from gateway.engines._trial import try_dsp
 from gateway.engines.base import Engine
 from gateway.proxy.gate import Gate
+
+__all__ = ["make_engine", "try_dsp"]
 
 
 def make_engine(gate: Gate) -> Engine:

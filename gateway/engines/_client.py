@@ -29,7 +29,7 @@ _TURN_BYTES: Final = 16 * 1024
 class Connection(asyncio.Protocol):
     def __init__(self, engine: Engine, pool: Pool, link: Link) -> None:
         self._engine, self._gate, self._outbox, self._link = engine, engine.gate, engine.outbox, link
-        self._pool, self._shared = pool, engine._shared
+        self._pool = pool
         self._parser = httptools.HttpRequestParser(self)
         self._done: Done = self._answered  # made once, and not for each request
         self._unread = b""
@@ -54,13 +54,13 @@ class Connection(asyncio.Protocol):
         if self._link.phase != BUSY:  # what the DSP is working on stays counted until it answers
             self._release()
         elif self._exchange:
-            self._exchange._client_gone()
+            self._exchange.client_gone()
 
     def eof_received(self) -> bool:
         """A client that has finished sending may still be waiting for its answers."""
         self._ended = True
         if self._exchange:
-            self._exchange._client_gone()
+            self._exchange.client_gone()
         self._outbox.flush()
         return (self._busy or bool(self._unread)) and not self._link.peer.is_tls
 
@@ -149,7 +149,7 @@ class Connection(asyncio.Protocol):
     def on_message_begin(self) -> None:
         self._target, self._headers, self._in_message = b"", [], True
         if (link := self._link).phase == IDLE:
-            link.phase, link.since = HEAD, self._shared.now
+            link.phase, link.since = HEAD, self._engine.now
 
     def on_url(self, part: bytes) -> None:
         self._target += part
@@ -196,11 +196,11 @@ class Connection(asyncio.Protocol):
         except wire.BadHead as bad:
             self._reject(bad, probe=method in PROBE_METHODS)
             return
-        link.phase, link.since, link.moved = BODY, self._shared.now, 0
+        link.phase, link.since, link.moved = BODY, self._engine.now, 0
         self._keep, self._body_left = keep and modern, length or 0
         exchange = self._exchange = Exchange(self._gate, link.peer, method, target, headers)
         if self._ended:
-            exchange._client_gone()
+            exchange.client_gone()
         self._refusal = refusal = exchange.begin(length)
         if refusal and (expects or length is None or length > SMALL_BYTES):
             self._hang_up(refusal)
@@ -252,7 +252,7 @@ class Connection(asyncio.Protocol):
         # What is pipelined must not go on from a closing connection. The outbox drops the reply in any case.
         if self._over or (self._stopped and self._transport.is_closing()):
             self._release()
-        elif not self._keep or self._shared.draining:
+        elif not self._keep or self._engine.draining:
             self._hang_up(reply)
         else:
             data = self._as_bytes(reply)
@@ -261,7 +261,7 @@ class Connection(asyncio.Protocol):
                 self._outbox.flush()
             if self._paused:
                 link, self._busy = self._link, True
-                link.phase, link.since, link.moved = WRITING, self._shared.now, len(data)
+                link.phase, link.since, link.moved = WRITING, self._engine.now, len(data)
             else:
                 self._next()
 
@@ -274,7 +274,7 @@ class Connection(asyncio.Protocol):
     def _next(self) -> None:
         self._release()
         link, self._busy = self._link, False
-        link.phase, link.since = HEAD if self._in_message else IDLE, self._shared.now
+        link.phase, link.since = HEAD if self._in_message else IDLE, self._engine.now
 
     def _release(self) -> None:
         if self._exchange:
@@ -296,7 +296,7 @@ class Connection(asyncio.Protocol):
             return
         self._outbox.flush()
         transport.write(data)
-        link.phase, link.since, link.moved = LINGERING, self._shared.now, len(data)
+        link.phase, link.since, link.moved = LINGERING, self._engine.now, len(data)
         if self._ended or not still_sending:
             transport.close()
             return

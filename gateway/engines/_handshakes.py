@@ -3,7 +3,7 @@
 import logging
 import ssl
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 from gateway.config.tls import trust_of
 from gateway.engines._proxy_protocol import BadHeader
@@ -11,8 +11,7 @@ from gateway.proxy.gate import Gate
 from gateway.proxy.identity import Peer
 from gateway.runtime.logs import log
 
-if TYPE_CHECKING:
-    from gateway.config._certificates import Chain
+Chain = tuple[bytes, ...]  # of certificates
 
 # By OpenSSL's X509_V_ERR codes.
 _BY_CODE: Final = {9: "not-yet-valid", 10: "expired"} | dict.fromkeys(
@@ -67,7 +66,7 @@ class Handshakes:
             detail=detail,
         )
 
-    def finished(self, peer: Peer, tls: ssl.SSLObject) -> "Chain | None":
+    def finished(self, peer: Peer, tls: ssl.SSLObject) -> Chain | None:
         """The client's chain, which is empty if it showed no certificate. None if it is not trusted."""
         verified_by, trust = trust_of(tls.context), trust_of(self.context)
         if not (verified_by and trust and (chain := verified_by.chain_of(tls))):
@@ -81,7 +80,7 @@ class Handshakes:
             self._last_ends[name] = verdict.until
         return chain
 
-    def withdraws(self, peer: Peer, chain: "Chain", now: float) -> bool:
+    def withdraws(self, peer: Peer, chain: Chain, now: float) -> bool:
         """Whether an open connection has lost its trust. If so, its peer no longer names a client."""
         trust = trust_of(self.context)
         if trust and not peer.withdrawn and (fault := trust.verdict(chain).fault_at(now)):
@@ -91,7 +90,7 @@ class Handshakes:
             peer.withdraw(fault)
         return bool(peer.withdrawn)
 
-    def client_ends(self, open_now: Iterable[tuple[Peer, "Chain"]]) -> dict[str, float]:
+    def client_ends(self, open_now: Iterable[tuple[Peer, Chain]]) -> dict[str, float]:
         """By configured name: the soonest among a client's open connections, or else its last."""
         trust, in_use = trust_of(self.context), dict[str, float]()
         for chain, peer in {chain: peer for peer, chain in open_now}.items():

@@ -15,14 +15,6 @@ WRITING: Final = "writing"
 LINGERING: Final = "lingering"
 
 
-class Shared:
-    """What every connection reads of its engine, for each request. Compiled code reaches it directly."""
-
-    def __init__(self, now: float) -> None:
-        self.now = now  # as of the last sweep, to save reading the clock for each request
-        self.draining = False
-
-
 class Link:
     """Its engine keeps `phase`, `since` and `moved` up to date."""
 

@@ -8,7 +8,7 @@ import re
 import socket
 from typing import Final
 
-from gateway.runtime._accepting import peek
+from gateway.runtime import peek
 
 _SIGNATURE: Final = b"\r\n\r\n\0\r\nQUIT\n"
 _LONGEST_LINE: Final = 107

@@ -10,13 +10,12 @@ from typing import Final
 from gateway.admission import Decision
 from gateway.engines import wire
 from gateway.engines._scanner import DECLINE, DROP, NOTE, Scanner
-from gateway.proxy import _sink
 from gateway.proxy import headers as header_rules
-from gateway.proxy._health import SHED_STATUSES
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.gate import Gate
 from gateway.proxy.identity import Peer, introduction
 from gateway.proxy.replies import Headers, standing
+from gateway.turns import SHED_STATUSES
 
 # These change how a message is framed or read.
 _UNUSUAL: Final = (b"proxy-connection", b"transfer-encoding", b"upgrade")
@@ -25,7 +24,7 @@ _UNUSUAL_IN_A_REQUEST: Final = (*_UNUSUAL, b"content-encoding", b"expect")
 UNUSUAL_STATUSES: Final = frozenset({204, 304, *SHED_STATUSES})
 
 scan_answer: Final = Scanner(
-    dict.fromkeys((*header_rules._NOT_TO_USER, header_rules._OWN_PREFIX + b"*"), DROP)
+    dict.fromkeys((*header_rules.NOT_TO_USER, header_rules.OWN_PREFIX + b"*"), DROP)
     | dict.fromkeys(_UNUSUAL, DECLINE)
     | {b"keep-alive": DROP | NOTE}
 ).answer
@@ -40,16 +39,16 @@ class Reader:
         self.keeps_host, self.introduces = upstream.preserve_host, upstream.identify_client
         self.before_target = b"POST " + self.dsp.prefix
         self.authority = self.dsp.authority
-        table = dict.fromkeys(header_rules._NOT_TO_DSP, DROP) | dict.fromkeys(_UNUSUAL_IN_A_REQUEST, DECLINE)
+        table = dict.fromkeys(header_rules.NOT_TO_DSP, DROP) | dict.fromkeys(_UNUSUAL_IN_A_REQUEST, DECLINE)
         if self.introduces:
-            table |= dict.fromkeys(header_rules._ABOUT_THE_CLIENT, DROP)
-        noted = list(_sink.TRACING)
+            table |= dict.fromkeys(header_rules.ABOUT_THE_CLIENT, DROP)
+        noted = list(header_rules.TRACING)
         if self.keeps_host:
             noted.append(b"host")
         if identity.source == "header":
             noted.append(identity.header.lower().encode())
         for name in noted:
-            is_dropped = self.introduces and header_rules._is_about_the_client(name)
+            is_dropped = self.introduces and header_rules.is_about_the_client(name)
             table[name] = table.get(name, DROP if is_dropped else 0) | NOTE
         self.scan = Scanner(table).request
 
@@ -66,20 +65,20 @@ class Scanned(Exchange):
     def as_bytes(self) -> bytes:
         """What `for_dsp` would give, while its reader's configuration is still in force."""
         reader, lines = self.reader, self._lines
-        host = header_rules.first(self._headers, b"host") if reader.keeps_host else None
+        host = header_rules.first(self.headers, b"host") if reader.keeps_host else None
         if reader.introduces:
-            for name, value in introduction(self._peer, self._gate.clients, self._headers):
+            for name, value in introduction(self.peer, self.gate.clients, self.headers):
                 lines += b"%b: %b\r\n" % (name, value)
         return b"%b%b HTTP/1.1\r\nHost: %b\r\n%b\r\n%b" % (
             reader.before_target,
-            self._target,
+            self.target,
             host or reader.authority,
             lines,
             self.depart()[0],
         )
 
     def for_dsp(self) -> tuple[bytes, Headers, list[bytes]]:
-        self._headers = all_headers(self._data)
+        self.headers = all_headers(self._data)
         return super().for_dsp()
 
 

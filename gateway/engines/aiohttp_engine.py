@@ -93,7 +93,7 @@ class _Connection(web.RequestHandler):
     def _end(self) -> None:
         self.ended = True
         if self._exchange:
-            self._exchange._client_gone()
+            self._exchange.client_gone()
 
     def handle_error(
         self,
@@ -139,7 +139,7 @@ class AiohttpEngine(Engine):
             skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
             max_field_size=wire.MOST_DSP_HEADER_BYTES,
         )
-        self._session._retry_connection = False  # or it would resend some methods on a broken connection
+        self._session._retry_connection = False  # not ours: it would resend on a broken connection
 
     def protocol(self, link: Link) -> asyncio.Protocol:
         return _Connection(self, link)
@@ -159,7 +159,7 @@ class AiohttpEngine(Engine):
         exchange = Exchange(self.gate, link.peer, request.method.encode(), target, headers)
         connection._exchange = exchange
         if connection.ended:
-            exchange._client_gone()
+            exchange.client_gone()
         close = not request.keep_alive or request.version < (1, 1)
         try:
             try:

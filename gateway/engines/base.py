@@ -22,14 +22,13 @@ from gateway.engines._link import IDLE as IDLE
 from gateway.engines._link import LINGERING as LINGERING
 from gateway.engines._link import WRITING as WRITING
 from gateway.engines._link import Link as Link
-from gateway.engines._link import Shared
 from gateway.engines._proxy_protocol import BadHeader, source_address
 from gateway.engines.outbox import Outbox
 from gateway.proxy import replies
 from gateway.proxy.gate import Gate
 from gateway.proxy.identity import Peer, is_within
 from gateway.proxy.replies import Rejection
-from gateway.runtime._accepting import accepting, peek
+from gateway.runtime import accepting, peek
 from gateway.runtime.logs import log
 from gateway.runtime.repeating import repeating
 
@@ -47,7 +46,8 @@ class Engine(ABC):
 
     def __init__(self, gate: Gate) -> None:
         self.gate = gate
-        self._shared = Shared(gate.clock())
+        self.now = gate.clock()  # as of the last sweep, to save reading the clock for each request
+        self.draining = False
         self._second = 0
         self.outbox = Outbox()
         self.closed: Counter[str] = Counter()  # connections that the gateway ended, by cause
@@ -68,22 +68,6 @@ class Engine(ABC):
 
     @abstractmethod
     async def close_dsp(self) -> None: ...
-
-    @property
-    def now(self) -> float:
-        return self._shared.now
-
-    @now.setter
-    def now(self, now: float) -> None:
-        self._shared.now = now
-
-    @property
-    def draining(self) -> bool:
-        return self._shared.draining
-
-    @draining.setter
-    def draining(self, draining: bool) -> None:
-        self._shared.draining = draining
 
     @property
     def connections(self) -> int:
@@ -115,11 +99,13 @@ class Engine(ABC):
                     self._end(link)
             if not self._links:
                 break
+        # With no wait between these, so that nothing is sent after the journal has said that it was not.
+        self.gate.lives.stop()
         for link in list(self._links):
             self._end(link)
-        await self._sweeping.aclose()
         for task in self._tasks:
             task.cancel()
+        await self._sweeping.aclose()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         await self.close_dsp()
 

@@ -26,7 +26,7 @@ class _Connection(asyncio.Protocol):
     _body: bytearray
 
     def __init__(self, pool: "Pool", dsp: Dsp) -> None:
-        self._pool, self._outbox, self.dsp, self.since = pool, pool.engine.outbox, dsp, pool._shared.now
+        self._pool, self._outbox, self.dsp, self.since = pool, pool.engine.outbox, dsp, pool.engine.now
         self._parser = httptools.HttpResponseParser(self)
         self.exchange: Exchange | None = None
         self._unsent: Iterator[bytes] | None = None
@@ -39,7 +39,7 @@ class _Connection(asyncio.Protocol):
         self._pool.open.add(self)
 
     def send(self, exchange: Exchange, done: Done) -> None:
-        self.exchange, self._done, self.since = exchange, done, self._pool._shared.now
+        self.exchange, self._done, self.since = exchange, done, self._pool.engine.now
         self._heard = self._has_head = self._complete = False
         if isinstance(exchange, Scanned) and exchange.reader.dsp is self.dsp:
             self._outbox.post(self.transport, exchange.as_bytes())
@@ -157,7 +157,7 @@ class _Connection(asyncio.Protocol):
 
     def _hand_back(self, exchange: Exchange, reply: Reply | bytes) -> None:
         pool = self._pool
-        self.exchange, self.since = None, pool._shared.now
+        self.exchange, self.since = None, pool.engine.now
         if self.line.spare:
             self.line.unwatch()
         if self._keep and not self._unsent and not self.transport.get_write_buffer_size():
@@ -177,7 +177,7 @@ class _Connection(asyncio.Protocol):
 
 class Pool:
     def __init__(self, engine: Engine) -> None:
-        self.engine, self._gate, self._shared = engine, engine.gate, engine._shared
+        self.engine, self._gate = engine, engine.gate
         self._reader = Reader(engine.gate)
         self.open: set[_Connection] = set()
         self.idle: list[_Connection] = []  # the most recently used is last, and least likely to be stale

@@ -11,18 +11,15 @@ class Outbox:
     """Flush it before writing straight to a transport, or closing one, that may have something here."""
 
     def __init__(self) -> None:
-        self._transports: list[asyncio.Transport] = []
-        self._messages: list[bytes] = []
+        self._waiting: list[tuple[asyncio.Transport, bytes]] = []
 
     def post(self, transport: asyncio.Transport, data: bytes) -> None:
-        if not self._messages:
+        if not self._waiting:
             asyncio.get_running_loop().call_soon(self.flush)
-        self._transports.append(transport)
-        self._messages.append(data)
+        self._waiting.append((transport, data))
 
     def flush(self) -> None:
-        transports, messages = self._transports, self._messages
-        self._transports, self._messages = [], []
-        for index, transport in enumerate(transports):
+        waiting, self._waiting = self._waiting, []
+        for transport, data in waiting:
             if not transport.is_closing():
-                transport.write(messages[index])
+                transport.write(data)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, Final
 
 from gateway.admission import terms
-from gateway.proxy._rejections import OTHERS, Rejected
+from gateway.proxy import OTHERS, Rejected
 from gateway.proxy.replies import Rejection
 from gateway.proxy.tally import Key
 

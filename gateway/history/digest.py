@@ -21,7 +21,7 @@ from gateway.admission.terms import (
     TRANSFORM_CEILING,
 )
 from gateway.history._dsp import DspHealth
-from gateway.proxy._rejections import Rejected, largest
+from gateway.proxy import Rejected, largest
 from gateway.proxy.tally import Key, Second
 
 

@@ -12,8 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from gateway.config.tls import ends_of
-from gateway.control import Control
-from gateway.control._clock_steps import ClockSteps
+from gateway.control import ClockSteps, Control
 from gateway.engines.base import Engine
 from gateway.runtime.repeating import repeating
 
@@ -93,7 +92,7 @@ class Upkeep(Collector):
 
 
 @asynccontextmanager
-async def attach(service: _Host) -> AsyncIterator[None]:
+async def attach_upkeep(service: _Host) -> AsyncIterator[None]:
     upkeep = Upkeep(service)
     service.registry.register(upkeep)
     async with repeating(upkeep.look):

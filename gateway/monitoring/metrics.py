@@ -22,10 +22,10 @@ from gateway.duis import srvs
 from gateway.engines.base import CLOSE_CAUSES, Engine
 from gateway.history.digest import ordinary_demand, totals_of
 from gateway.proxy.gate import Gate
-from gateway.proxy.recovery import DspState
 from gateway.proxy.replies import THROTTLE_REASONS, Failure, Rejection
 from gateway.proxy.tally import Histogram, Key, Second
-from gateway.runtime._build import version
+from gateway.runtime import version
+from gateway.turns.recovery import DspState
 
 ENGAGED_FOR_SECONDS: Final = 5
 # Thousands of users make a long page. It is written this many samples at a time, with traffic in between.

@@ -9,9 +9,8 @@ from allocator.errors import InputError
 from allocator.fairshare import allocate
 from allocator.portfolio import Party
 from gateway.admission import Limits
-from gateway.config import Config
-from gateway.config._files import Files as Files
-from gateway.config._files import read_files
+from gateway.config import Config, read_files
+from gateway.config import Files as Files
 from gateway.monthly.publications import Publication
 
 

@@ -1,6 +1,26 @@
 """One request's way through the rules.
 
-The Gate holds the rules in force. An engine makes an Exchange for each request, which names its user
-(`identity`), bounds what it holds (`holds`), asks admission, rewrites its `headers`, and counts it (`tally`).
-`replies` has all that the gateway says for itself.
+A request's Life is a state machine under the Rules in force. It bounds what the request holds (`holds`), asks
+admission and then for a turn, counts it (`tally`), and ends in one of the `outcomes`. The Gate adds to the
+Rules what HTTP needs, and an Exchange does the same for a Life: it names the user (`identity`) and rewrites
+the `headers`. `replies` has all that the gateway says for itself.
 """
+
+from gateway.proxy._delivery import Delivery, delivery_of, proxy_error, retry_after
+from gateway.proxy._life import Life, Lives
+from gateway.proxy._rejections import OTHERS, Rejected, largest
+from gateway.proxy._rules import Route, Rules
+
+__all__ = [
+    "OTHERS",
+    "Delivery",
+    "Life",
+    "Lives",
+    "Rejected",
+    "Route",
+    "Rules",
+    "delivery_of",
+    "largest",
+    "proxy_error",
+    "retry_after",
+]

@@ -21,13 +21,15 @@ _HOP_BY_HOP: Final = frozenset(
     )
 )
 # The body is held whole, so the gateway meets the expectation and states the length itself.
-_NOT_TO_DSP: Final = _HOP_BY_HOP | {b"content-length", b"expect", b"host"}
-_NOT_TO_USER: Final = _HOP_BY_HOP | {b"content-length"}
+NOT_TO_DSP: Final = _HOP_BY_HOP | {b"content-length", b"expect", b"host"}
+NOT_TO_USER: Final = _HOP_BY_HOP | {b"content-length"}
 # A Service Request is a POST. These are what balancers and monitors send.
 PROBE_METHODS: Final = frozenset((b"GET", b"HEAD", b"OPTIONS"))
+# The journal keeps these, to join its entries to a client's own.
+TRACING: Final = (b"traceparent", b"x-request-id")
 # What a DSP might take for the gateway's word on who the client is. Some servers read "_" as "-".
 # A last "*" stands for anything.
-_ABOUT_THE_CLIENT: Final = frozenset(
+ABOUT_THE_CLIENT: Final = frozenset(
     b"".join(spelling)
     for name in (
         *(b"forwarded", b"x-forwarded-*", b"x-real-ip"),
@@ -35,9 +37,9 @@ _ABOUT_THE_CLIENT: Final = frozenset(
     )
     for spelling in product(*((b"-", b"_") if part == b"-" else (part,) for part in re.split(b"(-)", name)))
 )
-_ABOUT_THE_CLIENT_STARTS: Final = tuple(name[:-1] for name in _ABOUT_THE_CLIENT if name.endswith(b"*"))
+_ABOUT_THE_CLIENT_STARTS: Final = tuple(name[:-1] for name in ABOUT_THE_CLIENT if name.endswith(b"*"))
 # Only the gateway may say that it throttled: a user takes that as proof that the DSP saw nothing.
-_OWN_PREFIX: Final = b"throttle-"
+OWN_PREFIX: Final = b"throttle-"
 _ABSOLUTE: Final = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*://(?:[^/?#]*@)?([^/?#]*)/?(.*)", re.S)
 
 
@@ -79,22 +81,22 @@ def origin_form(target: bytes, headers: Headers) -> tuple[bytes, Headers]:
     return b"/" + absolute[2], [(b"Host", absolute[1]), *others]
 
 
-def _is_about_the_client(lower_name: bytes) -> bool:
-    return lower_name in _ABOUT_THE_CLIENT or lower_name.startswith(_ABOUT_THE_CLIENT_STARTS)
+def is_about_the_client(lower_name: bytes) -> bool:
+    return lower_name in ABOUT_THE_CLIENT or lower_name.startswith(_ABOUT_THE_CLIENT_STARTS)
 
 
 def introduced(headers: Headers, introduction: Headers) -> Headers:
     """With the gateway's word on who the client is, in place of anything that the client said itself."""
-    return [header for header in headers if not _is_about_the_client(header[0].lower())] + introduction
+    return [header for header in headers if not is_about_the_client(header[0].lower())] + introduction
 
 
 def to_dsp(headers: Headers, host: bytes, length: int) -> Headers:
-    return [(b"Host", host), *_end_to_end(headers, _NOT_TO_DSP), (b"Content-Length", b"%d" % length)]
+    return [(b"Host", host), *_end_to_end(headers, NOT_TO_DSP), (b"Content-Length", b"%d" % length)]
 
 
 def to_user(headers: Headers, length: int | None) -> Headers:
     """`length` is None where a response has no body, and its Content-Length only describes one."""
-    kept = _end_to_end(headers, _HOP_BY_HOP if length is None else _NOT_TO_USER, _OWN_PREFIX)
+    kept = _end_to_end(headers, _HOP_BY_HOP if length is None else NOT_TO_USER, OWN_PREFIX)
     if length is not None:
         kept.append((b"Content-Length", b"%d" % length))
     return kept

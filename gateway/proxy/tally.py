@@ -1,5 +1,6 @@
 """Plain counters for the request path. Metrics, history and the dashboard read them from the side."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -39,21 +40,15 @@ class Second:
 
 
 class Histogram:
-    __slots__ = ("_bounds", "bounds", "counts", "sum")
+    __slots__ = ("bounds", "counts", "sum")
 
     def __init__(self, *bounds: float) -> None:
         self.bounds: Sequence[float] = bounds
-        self._bounds = [float(bound) for bound in bounds]
         self.counts = [0] * (len(bounds) + 1)
         self.sum = 0.0
 
     def observe(self, value: float) -> None:
-        index = 0
-        for bound in self._bounds:  # most values are in the first few buckets
-            if value <= bound:
-                break
-            index += 1
-        self.counts[index] += 1
+        self.counts[bisect_left(self.bounds, value)] += 1
         self.sum += value
 
 
@@ -76,7 +71,7 @@ class Tally:
             if kind != THROTTLED
         }
         self.abandoned = 0  # dropped unsent, since the client left while it waited
-        self._waits = self._last_waits = (0, 0.0, 0.0)  # how many, their sum and the longest
+        self._waits = self.last_waits = (0, 0.0, 0.0)  # how many, their sum and the longest
         self.priority_rejections = 0
         self.last_rejections: Mapping[Rejected, int] = {}
         self.last_dsp_seconds = 0.0
@@ -104,7 +99,7 @@ class Tally:
     def close_second(self) -> tuple[Mapping[Key, int], int, int]:
         """The counts, DSP answers and DSP errors (failures and 5xx) since the last call."""
         self.last_counts, self.counts = dict(self.counts), defaultdict(int)
-        self._last_waits, self._waits = self._waits, (0, 0.0, 0.0)
+        self.last_waits, self._waits = self._waits, (0, 0.0, 0.0)
         self.last_rejections, self._rejected = self._rejected, {}
         self.last_dsp_seconds, self._dsp_seconds = (
             self.dsp_seconds.sum - self._dsp_seconds,

@@ -9,7 +9,6 @@ from gateway.proxy.gate import Gate
 from gateway.proxy.replies import Rejection, Reply, json_reply
 
 PATH: Final = b"/fairgate/usage"
-_TRACE_PATH: Final = b"/fairgate/trace"
 
 
 def usage_reply(gate: Gate, users: Collection[str] | None, query: bytes, address: str) -> Reply:

@@ -12,7 +12,7 @@ from gateway.runtime.addresses import Address
 _FIRST_DESCRIPTOR: Final = 3
 
 
-def inherited(wanted: Mapping[str, Address]) -> dict[str, socket.socket]:
+def inherited_sockets(wanted: Mapping[str, Address]) -> dict[str, socket.socket]:
     """The sockets that were passed to this process, each under the key of the address that has its port."""
     count = os.environ.get("LISTEN_FDS", "")
     if os.environ.get("LISTEN_PID") != str(os.getpid()) or not count.isdecimal():
@@ -37,7 +37,7 @@ def inherited(wanted: Mapping[str, Address]) -> dict[str, socket.socket]:
     return found
 
 
-def notify(state: str) -> None:
+def notify_systemd(state: str) -> None:
     if path := os.environ.get("NOTIFY_SOCKET"):
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
             sender.setblocking(False)

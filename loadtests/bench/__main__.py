@@ -10,8 +10,8 @@ from typing import Annotated
 
 import typer
 
-from allocator.tables._printing import print_rows
-from gateway import _compiled, process
+from allocator.tables.printing import print_rows
+from gateway import compiled_build_fault, process
 from loadtests import storm
 from loadtests.bench import _journal, _rates, _weak, cluster, measures, servers
 from loadtests.bench.servers import UNLIMITED, Running, Server
@@ -57,7 +57,7 @@ identity = {{ source = "certificate", clients = {{ bench = ["B"] }} }}"""
         "HAProxy": lambda forward: servers.haproxy(dsp, UNLIMITED if forward else storm.AVAILABLE),
         "Fairgate": fairgate,
         "Fairgate, repeating": fairgate,
-        "Fairgate, pure Python": partial(fairgate, build=_compiled.PYTHON),
+        "Fairgate, pure Python": partial(fairgate, build="python"),
         "Fairgate, closing": fairgate,
         "Fairgate, aiohttp": partial(fairgate, engine="aiohttp"),
         "Fairgate, 5,000 users": many,
@@ -111,7 +111,7 @@ def main(
 ) -> None:
     if missing := [name for name in ("nginx", "haproxy", "wrk", "taskset") if not shutil.which(name)]:
         sys.exit(f"error: {', '.join(missing)} not found. On Debian: apt-get install nginx-light haproxy wrk")
-    if reason := _compiled.fault():
+    if reason := compiled_build_fault():
         print(f"Fairgate will run as pure Python: {reason}", file=sys.stderr)
     os.sched_setaffinity(0, {servers.LOAD_CORE})
     process.allow_open_files(8192)

@@ -2,26 +2,17 @@
 
 import json
 import os
-import random
 import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
+from datetime import UTC, datetime
 from pathlib import Path
 from statistics import median
 from typing import Final, NamedTuple
 
-from gateway.admission import terms
-from gateway.config._journal import JournalSettings
-from gateway.history._journal.entries import MICROSECONDS, Batch, Loose, iso
-from gateway.history._journal.seconds import Counted, Summary
-from gateway.history._journal.store import store_path
-from gateway.history._journal.writer import Writer
-from gateway.proxy import _sink
-from gateway.proxy.tally import Key
+from gateway.journal import store_path, write_sample
 from loadtests.bench import measures, servers
 from loadtests.bench.servers import UNLIMITED, Server
 
@@ -30,7 +21,6 @@ TRACE_COLUMNS: Final = ["journal", "MB", "trace", "found", "ms, from the file", 
 
 _TURN_SECONDS: Final = 2
 _USERS: Final = 80
-_METERS: Final = 35_000_000
 _RUNS: Final = 5
 
 
@@ -78,52 +68,6 @@ def costs(dsp: Server, turns: int) -> Iterator[list[object]]:
         ]
 
 
-def _second(at: int, count: int, rng: random.Random) -> tuple[list[Batch], Summary, str]:
-    """A second of traffic, and its first RequestID. A few users send most, and the first is refused."""
-    sink, counts, first = _sink.Sink(count, time.time), Counter[Key](), ""
-    for index in range(count):
-        number, is_priority = int(_USERS * rng.random() ** 3), index % 12 == 1
-        user, meter = f"U{number}", servers.eui(0x00DB << 48 | rng.randrange(_METERS))
-        request_id = f"{servers.eui(number)}:{meter}:{rng.getrandbits(40)}"
-        srv, lane, outcome = (
-            ("2.2", terms.PRIORITY, terms.PRIORITY)
-            if is_priority
-            else ("4.8.1", "ordinary", terms.ALLOCATION)
-        )
-        reason, status, retry_after, dsp_time = "", 200, -1, rng.random() / 5
-        if number == 0 and not is_priority:
-            outcome, reason, status, retry_after, dsp_time = (
-                terms.THROTTLED,
-                terms.ALLOCATION_EXCEEDED,
-                503,
-                1,
-                -1,
-            )
-        own = (at + index / count, rng.random() / 5000, dsp_time, request_id.encode(), b"")
-        fate = (user, _sink.kind(srv, 1, lane), outcome, reason, status, 28, retry_after)
-        sink.add(is_priority, (*own, _sink.fate(*fate, f"10.0.0.{number}", "", "")))
-        counts[user, srv, outcome, reason] += 1
-        first = first or request_id
-    parts = [Loose(bool(kept_first), values) for kept_first, values in enumerate(sink.entries)]
-    summary = Counted(at, "bench", 2250, "enforce", "healthy", counts).summary()
-    return [batch for part in parts for batch in part.batches()], summary, first
-
-
-def _fill(path: Path, entries: int, per_second: int) -> tuple[int, str]:
-    """As a gateway writes it, a second at a time. Gives the first second and the first RequestID."""
-    rng, now, seconds = random.Random(1), int(time.time()), -(-entries // per_second)
-    start, oldest = now - seconds, ""
-    with closing(Writer(path, JournalSettings(max_megabytes=100_000))) as writer:
-        step = max(1, 50_000 // per_second)
-        for since in range(start, now, step):
-            batches, summaries, ids = zip(
-                *(_second(at, per_second, rng) for at in range(since, min(now, since + step))), strict=True
-            )
-            writer.add("bench", (batch for each in batches for batch in each), [], summaries, now)
-            oldest = oldest or ids[0]
-    return start, oldest
-
-
 def _timed(config: Path, words: list[str]) -> tuple[int, int]:
     """How many attempts the whole command finds, and the median of its milliseconds."""
     command, times = [sys.executable, "-P", "-m", "fairgate", "trace", str(config), *words], []
@@ -146,8 +90,8 @@ def traces(entries: int) -> Iterator[list[object]]:
     for per_second in (2500, 17):
         with tempfile.TemporaryDirectory() as folder:
             state, config = Path(folder, "state"), Path(folder, "gateway.toml")
-            start, oldest = _fill(store_path(state), entries, per_second)
-            since = iso((start + 60) * MICROSECONDS)
+            start, oldest = write_sample(store_path(state), entries, per_second, _USERS)
+            since = datetime.fromtimestamp(start + 60, UTC).isoformat()
             cases = {
                 "the oldest RequestID": [oldest],
                 "a RequestID that is not there": [oldest + "0"],

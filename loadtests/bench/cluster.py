@@ -20,9 +20,8 @@ import redis.asyncio
 
 from gateway import process
 from gateway.admission import Limits
-from gateway.cluster._wire import pack_batch
 from gateway.cluster.admitter import SharedAdmission
-from gateway.cluster.authority import Ask, Authority, Grant, _source
+from gateway.cluster.authority import Ask, Authority, Grant, admit_script, pack_batch
 from gateway.cluster.connection import key_prefix, script
 from gateway.config.cluster import ClusterSettings
 from gateway.monthly.plan import load
@@ -136,7 +135,7 @@ async def _record(store: Server, prefix: str, limits: Limits, case: _Case) -> li
             for user in senders + [users[-1]] * (case.flood // 1000):
                 rng.choice(started).ordinary(user, now)
             for recorder.node, node in enumerate(started):
-                if node._next_call_at() <= now:
+                if node.next_call_at() <= now:
                     await node.call()
         return recorder.recorded
 
@@ -144,7 +143,7 @@ async def _record(store: Server, prefix: str, limits: Limits, case: _Case) -> li
 def _replay(store: Server, prefix: str, calls: list[_Call], nodes: int, seconds: float) -> None:
     """Sends them round and round in real time, with heartbeats. Each gateway has one call out at most."""
     with redis.Redis(*store.address) as client:
-        admit, beat = client.script_load(_source()), client.script_load(script("heartbeat"))
+        admit, beat = client.script_load(admit_script()), client.script_load(script("heartbeat"))
     commands = [(at, node, (admit, 1, prefix + "admission", *arguments)) for at, node, arguments in calls]
     for node, half in itertools.product(range(nodes), range(2 * _RECORDED_SECONDS)):
         commands.append(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import trustme
 
-from gateway import _compiled
+from gateway import BUILD_SETTING
 from gateway.config.shipped import SHIPPED
 from gateway.runtime.addresses import Address
 from loadtests import samples, storm
@@ -187,5 +187,5 @@ def _serving(config: str, users: int, build: str = "") -> Running:
     portfolio = _equal_users(users) if users else (SHIPPED / "portfolio.csv").read_text()
     command = [sys.executable, "-P", "-m", "fairgate", "serve", "gateway.toml"]
     if build:
-        command = ["env", f"{_compiled.SETTING}={build}", *command]
+        command = ["env", f"{BUILD_SETTING}={build}", *command]
     return _started(PROXY_CORE, command, {"gateway.toml": config, "portfolio.csv": portfolio})

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Final
 
-from gateway.proxy._fates import Fate, fate_of
+from gateway.proxy import Delivery, delivery_of
 from loadtests.lab.scenario import Scenario
 
 # The gateway judges a second at a time, so a step later than that has met different traffic.
@@ -26,10 +26,10 @@ _COLUMNS: Final = (
 
 def outcome(status: int, headers: Mapping[str, str]) -> str:
     """Only the gateway's throttling is a refusal. The status is 0 if no answer came."""
-    fate = fate_of(status, headers)
-    if fate is Fate.REFUSED:
+    fate = delivery_of(status, headers)
+    if fate is Delivery.REFUSED:
         return "refused"
-    return "delivered" if status == 200 else "rejected" if fate is Fate.REJECTED else "failed"
+    return "delivered" if status == 200 else "rejected" if fate is Delivery.REJECTED else "failed"
 
 
 class Tally:

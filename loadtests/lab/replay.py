@@ -9,12 +9,19 @@ from allocator.errors import InputError
 from allocator.tables import read_table
 from gateway.admission import Admission, terms
 from gateway.duis.srvs import WELL_FORMED
-from gateway.history._journal import playback
-from gateway.history._journal.backlog import LOST
-from gateway.history._journal.entries import MICROSECONDS
-from gateway.history._journal.query import read_period
+from gateway.journal import (
+    LOST,
+    MICROSECONDS,
+    Arrival,
+    Gap,
+    Record,
+    Unreadable,
+    plain,
+    play_back,
+    read_period,
+)
 from gateway.monthly.plan import load
-from gateway.proxy import _sink
+from gateway.proxy import outcomes
 from gateway.proxy.holds import Lanes
 from gateway.proxy.replies import Rejection
 
@@ -47,9 +54,9 @@ def replay(
     `log` is a table, a journal or an access log. `note` is told of what was left out or put back.
     """
     files, plan = load(config, lambda _: None)
-    users = {_sink.plain(user).upper(): user for user in plan.limits.allocations} | dict(plan.senders)
+    users = {plain(user).upper(): user for user in plan.limits.allocations} | dict(plan.senders)
     since, until = ((at or 0) / MICROSECONDS for at in read_period(start or "", end or "", dashes="--"))
-    if (records := playback.play_back(log, since, until)) is None:
+    if (records := play_back(log, since, until)) is None:
         requests = [request for request in _from_table(log, users) if since <= request[0] < until]
     else:
         requests = _from_records(records, users, log, note)
@@ -86,25 +93,25 @@ def replay(
 def _from_table(log: Path, users: Mapping[str, str]) -> Iterator[_Request]:
     for row in read_table(log, ("time", "sender", "srv"), ("command_variant",), _ALIASES):
         sender, srv = row.text("sender"), row.text("srv")
-        if (user := users.get(_sink.plain(sender).upper())) is None:
+        if (user := users.get(plain(sender).upper())) is None:
             raise row.error("sender", f"{sender!r} is neither a user nor an EUI-64 in the portfolio")
         if not WELL_FORMED.fullmatch(srv):
             raise row.error("srv", f"{srv!r} is not an SRV such as 4.8.1")
         yield row.timestamp("time"), user, srv, row.integer("command_variant", default=1)
 
 
-def _reached_admission(arrival: playback.Arrival) -> bool:
+def _reached_admission(arrival: Arrival) -> bool:
     """Or would have, with its sender in the portfolio."""
-    if arrival.outcome == _sink.REJECTED:
+    if arrival.outcome == outcomes.REJECTED:
         return bool(arrival.srv) and arrival.reason == Rejection.UNKNOWN_SENDER.label
-    return bool(arrival.srv) and arrival.reason != _sink.INCOMPLETE
+    return bool(arrival.srv) and arrival.reason != outcomes.INCOMPLETE
 
 
 def _from_records(
-    records: Iterator[playback.Record], users: Mapping[str, str], log: Path, note: Callable[[str], None]
+    records: Iterator[Record], users: Mapping[str, str], log: Path, note: Callable[[str], None]
 ) -> list[_Request]:
     requests: list[_Request] = []
-    gaps: list[_sink.Gap] = []
+    gaps: list[Gap] = []
     srvs: dict[str, str] = {}  # one copy of each
     senders: set[str] = set()  # who has a request here: other senders' thinned entries were not admissible
     left_out: Counter[str] = Counter()
@@ -116,9 +123,9 @@ def _from_records(
             raise InputError(f"{cause}; choose a period with --from and --to", file=log)
 
     for record in records:
-        if isinstance(record, playback.Unreadable):
+        if isinstance(record, Unreadable):
             unreadable.append(record.where)
-        elif isinstance(record, _sink.Gap):
+        elif isinstance(record, Gap):
             gaps.append(record)
         elif not _reached_admission(record):
             left_out["rejected or incomplete"] += 1

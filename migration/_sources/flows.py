@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple, TextIO
 
-from allocator._warnings import warn
+from allocator import warn
 from allocator.tables.dates import UK
 from allocator.tables.row import quoted
 from migration._sources import Found

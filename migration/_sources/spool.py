@@ -17,7 +17,7 @@ from itertools import pairwise
 from operator import attrgetter
 from typing import Any
 
-from allocator._warnings import warn
+from allocator import warn
 from allocator.errors import InputError
 from migration._sources import Entry
 from migration.rules.model import Event

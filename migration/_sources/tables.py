@@ -10,8 +10,7 @@ from typing import Any
 
 from allocator.errors import InputError
 from allocator.files import AnyPath
-from allocator.tables import Row, read_table
-from allocator.tables._date_order import YEAR_LAST
+from allocator.tables import YEAR_LAST, Row, read_table
 from allocator.tables.dates import parse_date, parse_moment
 from migration._sources import Found, fields
 from migration.rules.model import Event

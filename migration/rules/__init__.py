@@ -12,3 +12,7 @@ related MPANs cannot come to differ over them. A site changes in a `Turn`, for o
 arrives (`service.receive`), or the time that `service.next_due` gave has come (`service.wake`). The turn
 collects what was sent and noted, each step with the key of its rule in `citations.RULES`.
 """
+
+from migration.rules._receipts import same_reading
+
+__all__ = ["same_reading"]

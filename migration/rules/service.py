@@ -34,7 +34,7 @@ def receive(turn: Turn, event: Event) -> None:
             alignment.book_scan(turn, each)
 
 
-def _can_come_late(event: Event) -> bool:
+def can_come_late(event: Event) -> bool:
     """Whether the event changes no MPAN's state, so that it can be played after later ones."""
     return HANDLERS.get(event.type, flows.transfer) is flows.transfer
 

@@ -182,10 +182,10 @@ def meter_kind(point: Point, move: Move) -> str:
 
 
 def duties(point: Point, move: Move, participants: Participants, today: date) -> Iterator[Duty]:
-    return (duty for duty, _ in _duties(point, move, participants, today))
+    return (duty for duty, _ in duties_and_receipts(point, move, participants, today))
 
 
-def _duties(
+def duties_and_receipts(
     point: Point, move: Move, participants: Participants, today: date
 ) -> Iterator[tuple[Duty, _Receipt]]:
     if move.outcome not in ("under way", "completed"):

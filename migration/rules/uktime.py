@@ -3,8 +3,8 @@
 from datetime import date, datetime, time, timedelta
 from functools import cache, lru_cache
 
-from allocator._working_days import is_working_day as is_working_day
 from allocator.tables.dates import UK
+from allocator.working_days import is_working_day as is_working_day
 
 DAY = timedelta(days=1)
 NIGHTLY_RUN = time(23)

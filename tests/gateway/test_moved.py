@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from gateway._moved import MOVED
+from gateway._released import MOVED
 
 
 @pytest.mark.parametrize(("old", "new"), MOVED.items())

@@ -8,7 +8,7 @@ import sys
 from dataclasses import replace
 from typing import NamedTuple
 
-from gateway.admission._ticket import Room
+from gateway.turns._ticket import Room
 from loadtests._dsp_model import DspModel, DspSettings, Spell
 from loadtests._weak_cases import CASES, Score
 from tests.support.weak import arrivals, play, scaled, world

@@ -60,7 +60,7 @@ class Cluster:
                 self.arrive(*due.pop(), spread)
             self.clock.now = now
             for node in self.nodes if calling else ():
-                if node._next_call_at() <= now + 1e-9 or (now >= case.seconds and node._local.has_news):
+                if node.next_call_at() <= now + 1e-9 or (now >= case.seconds and node._local.has_news):
                     await node.call()
 
     def answers(self):

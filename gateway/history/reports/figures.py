@@ -11,13 +11,13 @@ from datetime import date
 from typing import Any, Final
 
 from gateway.admission.terms import ALLOCATION_EXCEEDED, OUTCOMES, THROTTLED
-from gateway.control._audit import spells
+from gateway.control import spells
 from gateway.control.changes import Order
 from gateway.history._reasons import causes, in_words, meaning, reasons_in, rejection_rows
 from gateway.history.digest import Digest, Totals, merged, totals_of
 from gateway.history.reports.period import Period, uk
 from gateway.history.store import HOUR, MINUTE, SECOND, Event, History
-from gateway.proxy._rejections import largest
+from gateway.proxy import largest
 
 MOST_EVENTS_IN_DETAIL: Final = 50
 REPEAT_BREACH_DAYS: Final = 3

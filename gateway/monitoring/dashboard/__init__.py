@@ -16,13 +16,13 @@ from aiohttp.typedefs import Handler
 from allocator.errors import InputError
 from allocator.pages import CHARTS_SCRIPT, STYLESHEET, plotly_script
 from gateway.control import Control
-from gateway.history._reasons import causes
+from gateway.history import causes
 from gateway.history.store import reading
 from gateway.monitoring.dashboard.advice import _Advised, advise
 from gateway.monitoring.dashboard.live import USERS_SHOWN, Live
-from gateway.monthly._users import Users
+from gateway.monthly import Users
 from gateway.proxy.tally import Second
-from gateway.runtime._build import version
+from gateway.runtime import version
 
 _HERE = Path(__file__).parent
 _EVENTS_SHOWN = 8

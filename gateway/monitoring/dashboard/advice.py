@@ -9,7 +9,7 @@ from typing import Any, Final, NamedTuple, Protocol
 from gateway.admission import terms
 from gateway.control import Control
 from gateway.monthly.months import month_name
-from gateway.proxy._rejections import OTHERS
+from gateway.proxy import OTHERS
 from gateway.proxy.gate import Gate
 from gateway.proxy.replies import Rejection
 

@@ -6,10 +6,9 @@ from functools import reduce
 from typing import Any, Final, NamedTuple
 
 from gateway.admission.terms import ALLOCATION_EXCEEDED, EXEMPT, PRIORITY, THROTTLED
-from gateway.history._dsp import DspHealth
-from gateway.history._reasons import DSP, cause_of, meaning, rejection_rows
+from gateway.history import DSP, DspHealth, cause_of, meaning, rejection_rows
 from gateway.history.digest import Totals, ordinary_demand, totals_of
-from gateway.proxy._rejections import Rejected, largest
+from gateway.proxy import Rejected, largest
 from gateway.proxy.tally import Second
 
 CHART_SECONDS: Final = 180

@@ -170,7 +170,7 @@ async def test_requests_that_come_during_a_call_are_answered_from_its_lease(redi
     async with cluster_of(redis, EXAMPLE) as cluster:
         node = await leased(cluster)
         first = node.ordinary("C", 1)
-        assert node._next_call_at() <= 1
+        assert node.next_call_at() <= 1
         call = asyncio.create_task(node.call())
         await asyncio.sleep(0)
         later = [node.ordinary("C", 1) for _ in range(3)]

@@ -13,8 +13,8 @@ from redis.asyncio import Redis
 from allocator.errors import InputError
 from gateway.admission import Limits
 from gateway.cluster import _master
-from gateway.cluster._trial import try_redis
 from gateway.cluster.authority import Ask, Authority
+from gateway.cluster.trial import try_redis
 from gateway.config.cluster import ClusterSettings
 from gateway.runtime import logs
 from tests.support.certificates import write_authorities, write_own

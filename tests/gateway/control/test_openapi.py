@@ -6,7 +6,7 @@ from openapi_spec_validator import validate
 
 from allocator.errors import InputError
 from gateway.control.operator_port import operator_app
-from gateway.history._journal.query import PARAMETERS
+from gateway.journal._query import PARAMETERS
 from tests.support.gateway import TOKEN, Clock, eventually
 
 OVERRIDE = {"allocation": 9, "reason": "a backlog", "expires_in_seconds": 60}

@@ -3,22 +3,22 @@
 import pytest
 
 from gateway.duis._message import read_message
-from gateway.proxy._fates import Fate
+from gateway.proxy._delivery import Delivery
 from loadtests import samples
-from loadtests._rehearsal.checks import CHECKS
-from loadtests._rehearsal.record import Attempt, Record
-from loadtests._rehearsal.scorecard import Scorecard
+from loadtests.rehearsal._checks import CHECKS
+from loadtests.rehearsal._record import Attempt, Record
+from loadtests.rehearsal._scorecard import Scorecard
 from tests.support.gateway import EUI
 
-REFUSED = {"fate": Fate.REFUSED, "status": 429, "retry_after": 2, "reason": "dsp-busy"}
-LOST = {"fate": Fate.UNKNOWN, "status": 504, "reason": "http_response_timeout"}
+REFUSED = {"fate": Delivery.REFUSED, "status": 429, "retry_after": 2, "reason": "dsp-busy"}
+LOST = {"fate": Delivery.UNKNOWN, "status": 504, "reason": "http_response_timeout"}
 
 
 def sent(at, counter, srv="4.2", meter=None, variant=1, preceding="", **outcome):
     target = samples.meter(counter if meter is None else meter)
     options = {"counter": counter, "target": target, "command_variant": variant, "preceding": preceding}
     message = read_message(samples.request(EUI["A"], srv, **options))
-    outcome = {"answered_at": at + 0.01, "fate": Fate.ANSWERED, "status": 200} | outcome
+    outcome = {"answered_at": at + 0.01, "fate": Delivery.ANSWERED, "status": 200} | outcome
     return Attempt(at, message, message.content, srv in ("2.2", "7.2"), **outcome)
 
 
@@ -100,7 +100,9 @@ def test_anything_that_arrived_must_not_be_repeated(first, again):
 
 def test_a_transform_or_a_request_that_never_connected_may_be_repeated():
     transforms = (sent(0, 1, "7.3", variant=4, **LOST), sent(1, 1, "7.3", variant=4))
-    assert result("no-repeats", *transforms, sent(0, 2, fate=Fate.UNREACHED), sent(1, 2)) == "not-exercised"
+    assert (
+        result("no-repeats", *transforms, sent(0, 2, fate=Delivery.UNREACHED), sent(1, 2)) == "not-exercised"
+    )
 
 
 def test_workers_that_share_one_queue_hold_priority_up():

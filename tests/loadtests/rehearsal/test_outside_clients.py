@@ -15,9 +15,9 @@ from allocator.pages import render
 from gateway.config.shipped import SHIPPED
 from gateway.runtime.addresses import Address
 from loadtests import samples
-from loadtests._rehearsal.checks import CHECKS
-from loadtests._rehearsal.stage import Rehearsal, rehearse
 from loadtests.lab.scenario import load_scenario
+from loadtests.rehearsal._checks import CHECKS
+from loadtests.rehearsal._stage import Rehearsal, rehearse
 from tests.support.programs import fairgate, require
 
 HERE = Path(__file__).parent

@@ -1,0 +1,344 @@
+"""The life of a request, as a state machine. No I/O: both engines and the simulator drive it.
+
+    READING -> DECIDING -> (WAITING ->) CLEARED -> SENT -> SETTLED -> CLOSED
+
+Every road leads through SETTLED, where the request's fate is known: it gives up its turn, and the watchers,
+such as the journal, are told. At CLOSED its reply has been written, and it gives up its memory. `close`
+reaches both from any state. An event that the table does not have for a state is ignored, so nothing can
+happen twice, and a late answer to a request that a stop has ended does no harm.
+"""
+
+import logging
+import math
+from collections.abc import Awaitable, Callable
+from typing import Final
+
+from gateway.admission import Decision, terms
+from gateway.duis import srvs
+from gateway.proxy import outcomes
+from gateway.proxy._rules import Route, Rules
+from gateway.proxy.identity import Peer
+from gateway.proxy.replies import Failure, Headers, Rejection
+from gateway.runtime.logs import describe, log
+from gateway.turns import UNREACHED, Ticket
+
+READING: Final = 0
+DECIDING: Final = 1  # in a cluster, Redis may be asked
+WAITING: Final = 2  # for a turn, or for the request before it to the same meter to leave
+CLEARED: Final = 3  # it may go, once there is a connection to the DSP
+SENT: Final = 4
+SETTLED: Final = 5
+CLOSED: Final = 6
+
+_ASK: Final = 0
+_QUEUE: Final = 1
+_CLEAR: Final = 2
+_SEND: Final = 3
+_ANSWER: Final = 4
+_FAIL: Final = 5
+_REFUSE: Final = 6  # it is throttled or rejected
+_DROP: Final = 7  # its client has gone, or the gateway is stopping
+_CLOSE: Final = 8
+_EVENTS: Final = 9
+
+TRANSITIONS: Final = {
+    READING: {_ASK: DECIDING, _REFUSE: SETTLED, _DROP: SETTLED},
+    DECIDING: {_QUEUE: WAITING, _CLEAR: CLEARED, _REFUSE: SETTLED, _DROP: SETTLED},
+    WAITING: {_CLEAR: CLEARED, _REFUSE: SETTLED, _DROP: SETTLED},
+    CLEARED: {_SEND: SENT, _FAIL: SETTLED, _DROP: SETTLED},
+    SENT: {_ANSWER: SETTLED, _FAIL: SETTLED},
+    SETTLED: {_CLOSE: CLOSED},
+    CLOSED: {},
+}
+_NEXT: Final = [row.get(event, -1) for row in TRANSITIONS.values() for event in range(_EVENTS)]
+
+
+class Lives:
+    """All of one gateway's requests."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        # Each is handed every request as it is settled, and must be quick.
+        self.watchers: list[Callable[[Life], None]] = []
+        self._placed: set[Life] = set()
+        self._leaving: dict[str, list[Life]] = {}  # by meter, those that waited and have yet to leave
+
+    def stop(self) -> None:
+        """Ends every request that is under way. Those that wait go first, or they would be given places."""
+        for life in sorted(self._placed, key=lambda life: life.state != WAITING):
+            life.close(outcomes.STOPPED)
+
+
+class Life:
+    """Times are on the gateway's steady clock, and are 0 for what has not happened."""
+
+    def __init__(self, lives: Lives, peer: Peer, headers: Headers) -> None:
+        self._lives, self._rules = lives, lives.rules
+        self.peer, self.headers = peer, headers
+        self.state = READING
+        self.wake: Callable[[], None] | None = None  # called once, when it stops waiting
+        self.is_watched = True  # a balancer's probe is not, nor a request for one of the gateway's own pages
+        # What it is. The user is empty until the client is known to speak for one.
+        self.route: Route | None = None
+        self.user, self.srv, self.lane = "", srvs.OTHER, lives.rules.lanes.ordinary
+        self.request_id, self.size = b"", 0
+        self.is_priority = False  # known once it has been admitted
+        self.read_at = self.sent_at = self.settled_at = 0.0
+        # Its fate. A number that does not apply is -1.
+        self.decision: Decision | None = None
+        self.outcome = self.reason = self.detail = ""
+        self.status = self.retry_after = self.allocation = -1
+        # What it holds.
+        self._ticket: Ticket | None = None
+        self._has_place = False
+        self._held_bytes = 0
+        self._meter = ""  # while it is among those leaving
+        self._client_left = False
+
+    @property
+    def is_waiting(self) -> bool:
+        """If so, `wake` is called once it may be sent or has been settled."""
+        return self.state == WAITING
+
+    def _on(self, event: int) -> bool:
+        state = _NEXT[self.state * _EVENTS + event]
+        if state >= 0:
+            self.state = state
+        return state >= 0
+
+    def follow(self, route: Route) -> None:
+        """The client may send for this route's user. Bytes that it holds move to that user's account."""
+        held, user = self._held_bytes, route.user or ""
+        if held and (user != self.user or route.lane is not self.lane):
+            self._give_bytes()
+        self.route, self.user, self.srv, self.lane = route, user, route.srv, route.lane
+        if held and not self.hold(held):
+            self.throttle(terms.TOO_MANY_BYTES)
+
+    def hold(self, total_bytes: int) -> bool:
+        """Whether it may keep this much in memory."""
+        if total_bytes > self._held_bytes and self.state < SETTLED:
+            # One that has been let in may grow to its full size.
+            share = math.inf if self._held_bytes else self._rules.shares.get(self.user, 1.0)
+            if not self.lane.bytes.take(self.user, total_bytes - self._held_bytes, share):
+                return False
+            self._held_bytes = total_bytes
+        return True
+
+    def admit(self, now: float) -> Awaitable[Decision] | None:
+        """It has been read whole. If Redis must be asked, pass what this gives, once awaited, to `decide`."""
+        if not self._on(_ASK):
+            return None
+        rules, user, lane = self._rules, self.user, self.lane
+        if not self._fits():
+            self.throttle(terms.TOO_MANY_IN_FLIGHT)
+        elif rules.mode == "off":
+            rules.tally.unmetered += 1
+            self._ask_turn(terms.ALLOCATION, now)
+        elif user not in rules.shares:  # a reload came while it was being read
+            self.reject(Rejection.UNKNOWN_SENDER, "The sender is not a known user.")
+        elif (
+            rules.turns.health.suspect
+            and (wait := rules.turns.health.ramp_wait(user, lane.name, now))
+            and self._enforced(terms.DSP_RECOVERING, wait)
+        ):
+            pass
+        elif lane is rules.lanes.ordinary:
+            decision = rules.admitter.ordinary(user, now)
+            if not isinstance(decision, Decision):
+                self._take_place()
+                return decision
+            self.decide(decision, now)
+        else:
+            self.is_priority = is_priority = lane is rules.lanes.priority
+            ceiling = terms.PRIORITY_CEILING if is_priority else terms.TRANSFORM_CEILING
+            if lane.under_ceiling(user, now) or not self._enforced(ceiling, 1):
+                admitter = rules.admitter
+                self.decide(admitter.priority(user, now) if is_priority else admitter.exempt(user, now), now)
+        return None
+
+    def decide(self, decision: Decision, now: float) -> None:
+        if self.state != DECIDING:
+            return
+        if decision.outcome == terms.THROTTLED:
+            if self._enforced(self._rules.reason, decision.retry_after):
+                return
+            decision = Decision(terms.BORROWED, decision.allocation, 0, terms.OVER_ALLOCATION)
+        self.decision = decision
+        self._ask_turn(decision.outcome, now)
+
+    def send(self, now: float) -> None:
+        if self._on(_SEND):
+            self.sent_at = now
+            self._rules.tally.delay_seconds.observe(now - self.read_at)
+            self._make_way()
+
+    def hear(self, status: int, retry_after: float, now: float) -> None:
+        """The DSP has answered."""
+        if not self._on(_ANSWER):
+            return
+        tally, decision = self._rules.tally, self.decision
+        tally.dsp_statuses[status] += 1
+        tally.dsp_seconds.observe(now - self.sent_at)
+        self._tell_turns(status, retry_after, now)
+        self._settle(decision.outcome if decision else outcomes.UNMETERED, self.reason, status, now)
+
+    def fail(self, failure: Failure, now: float) -> None:
+        if not self._on(_FAIL):
+            return
+        self._rules.tally.dsp_failures[failure.label] += 1
+        if failure is not Failure.RESPONSE_TOO_LARGE:  # which is no fault of the DSP's
+            self._tell_turns(failure.status if failure.maybe_seen else UNREACHED, 0.0, now)
+        self._settle(outcomes.FAILED, failure.label, failure.status, now)
+
+    def throttle(self, reason: str, retry_after: int = 1) -> None:
+        if self._on(_REFUSE):
+            rules, self.retry_after = self._rules, retry_after
+            if self.user:
+                rules.tally._count(self.user, self.srv, terms.THROTTLED, reason)
+            self._settle(terms.THROTTLED, reason, rules._refusal_status, 0.0)
+
+    def reject(self, rejection: Rejection, detail: str) -> None:
+        if self._on(_REFUSE):
+            rules, route, self.detail = self._rules, self.route, detail
+            # Until a user is established, it is the ID that was claimed: a forgery is not its victim's doing.
+            sender = self.user or (route.sender if route else "") or self.peer.address
+            is_priority = route is not None and route.lane is rules.lanes.priority
+            rules.tally.count_rejection(rejection.label, sender, is_priority)
+            self._settle(outcomes.REJECTED, rejection.label, rejection.status, 0.0)
+
+    def client_gone(self) -> None:
+        """A request that has to wait is then never sent. One that need not wait still is."""
+        self._client_left = True
+        if self.state == WAITING:
+            self._rules.tally.abandoned += 1
+            self._count_wait()
+            self._drop(outcomes.CLIENT_GONE)
+
+    def close(self, cause: str = "") -> None:
+        """Its reply has been written, or never will be."""
+        if self.state == SENT and self._on(_FAIL):
+            self._settle(outcomes.FAILED, outcomes.STOPPED, -1, 0.0)
+        elif self.state < SETTLED:
+            self.is_watched = self.is_watched and self.size > 0
+            self._drop(cause or (outcomes.CLIENT_GONE if self.read_at else outcomes.INCOMPLETE))
+        if self._on(_CLOSE):
+            if self._has_place:
+                self.lane.in_flight.give(self.user, 1)
+                self._lives._placed.remove(self)
+            self._give_bytes()
+
+    def _enforced(self, reason: str, retry_after: int) -> bool:
+        """Throttles it. In mode `observe` it goes on, with a note of why it would have been refused."""
+        if self._rules.mode == "enforce":
+            self.throttle(reason, retry_after)
+            return True
+        self.reason = reason
+        return False
+
+    def _fits(self) -> bool:
+        places = self.lane.in_flight
+        if places.held < places.open_below or self._has_place:
+            return True
+        return places.fits(self.user, 1, self._rules.shares.get(self.user, 1.0))
+
+    def _take_place(self) -> None:
+        if not self._has_place and self.state < SETTLED:
+            self._has_place = True
+            self.lane.in_flight.add(self.user, 1)
+            self._lives._placed.add(self)
+
+    def _give_bytes(self) -> None:
+        if self._held_bytes:
+            self.lane.bytes.give(self.user, self._held_bytes)
+            self._held_bytes = 0
+
+    def _ask_turn(self, kind: str, now: float) -> None:
+        ticket = self._ticket = Ticket(self.user, kind, self.srv, self.size, now, self.request_id)
+        if self._rules.turns.ask(ticket, now) and self.decision:
+            self.reason = self.reason or terms.DSP_BUSY
+        if ticket.is_refused:
+            self.throttle(terms.DSP_BUSY, ticket.retry_after)
+            return
+        self._take_place()
+        leaving = self._lives._leaving
+        if ticket.has_place and not (leaving and ticket.meter in leaving):
+            self._clear()
+            return
+        self._on(_QUEUE)
+        if self._client_left:
+            self.client_gone()
+        elif ticket.has_place:
+            self._turn_came()
+        else:
+            ticket.wake = self._turn_came
+
+    def _turn_came(self) -> None:
+        """A connection may still have to be made, so a meter's order is kept until each has left."""
+        ticket = self._ticket
+        if ticket is None:
+            return
+        if ticket.is_refused:
+            self._count_wait()
+            self.throttle(terms.DSP_BUSY, ticket.retry_after)
+            return
+        self._meter = ticket.meter
+        same_meter = self._lives._leaving.setdefault(self._meter, [])
+        same_meter.append(self)
+        if same_meter[0] is self:
+            self._clear()
+
+    def _make_way(self) -> None:
+        """For the next request to its meter."""
+        if meter := self._meter:
+            self._meter, same_meter = "", self._lives._leaving[meter]
+            same_meter.remove(self)
+            if same_meter:
+                same_meter[0]._clear()
+            else:
+                del self._lives._leaving[meter]
+
+    def _clear(self) -> None:
+        if self.state == WAITING:
+            self._count_wait()
+        if self._on(_CLEAR):
+            if self.decision:
+                self._rules.tally._count(self.user, self.srv, self.decision.outcome, self.reason)
+            self._wake()
+
+    def _count_wait(self) -> None:
+        if ticket := self._ticket:
+            self._rules.tally._count_wait(ticket.kind, self._rules.clock() - ticket.asked_at)
+
+    def _wake(self) -> None:
+        if wake := self.wake:
+            self.wake = None
+            wake()
+
+    def _drop(self, cause: str) -> None:
+        if self._on(_DROP):
+            self._settle(outcomes.DROPPED, cause, -1, 0.0)
+
+    def _tell_turns(self, status: int, retry_after: float, now: float) -> None:
+        if ticket := self._ticket:
+            self._ticket = None
+            self._rules.turns.heard(ticket, now, status, retry_after)
+
+    def _settle(self, outcome: str, reason: str, status: int, now: float) -> None:
+        rules, ticket, decision = self._rules, self._ticket, self.decision
+        self.outcome, self.reason, self.status, self._ticket = outcome, reason, status, None
+        self.settled_at = now = now or rules.clock()
+        if decision and outcome == decision.outcome:
+            self.allocation = decision.allocation
+        elif outcome != outcomes.UNMETERED:
+            self.allocation = rules._allocations.get(self.user, -1)
+        if ticket and not ticket.is_refused:
+            rules.turns.drop(ticket, now)
+        self._make_way()
+        if self.is_watched:
+            for watcher in self._lives.watchers:
+                try:
+                    watcher(self)
+                except Exception as error:  # no record is worth a request
+                    log(logging.ERROR, "watcher-failed", error=describe(error))
+        self._wake()

@@ -1,0 +1,26 @@
+"""A token bucket that holds requests to the Room's pace."""
+
+from math import inf
+
+from gateway.turns._ticket import Room
+
+
+class PaceBucket:
+    def __init__(self) -> None:
+        self._tokens = 0.0
+        self._filled_at = -inf
+
+    def fullness(self, room: Room, now: float) -> float:
+        """From 0 to 1."""
+        depth = 3 + 0.03 * room.pace
+        self._tokens = min(depth, self._tokens + room.pace * (now - self._filled_at))
+        self._filled_at = now
+        return self._tokens / depth
+
+    def is_empty(self, room: Room, now: float) -> bool:
+        self.fullness(room, now)
+        return self._tokens < 1
+
+    def spend(self) -> None:
+        """The first turn never waits for a token, so the debt is bounded."""
+        self._tokens = max(-1.0, self._tokens - 1)

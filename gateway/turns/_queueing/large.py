@@ -1,0 +1,28 @@
+"""Past a few, large requests in flight rise one by one, so that harm shows before they have every worker."""
+
+from math import inf
+from typing import Final
+
+from gateway.turns._ticket import FEW_LARGE, Room
+
+_GAP_SECONDS: Final = 0.25
+
+
+class LargeRamp:
+    def __init__(self) -> None:
+        self.in_flight = 0
+        self.waiting = 0
+        self._reached = FEW_LARGE
+        self._next_at = -inf
+
+    def allows(self, room: Room, now: float) -> bool:
+        too_soon = self.in_flight >= self._reached and now < self._next_at
+        return self.in_flight < room.large and (room.fixed or not too_soon)
+
+    def sent(self, now: float) -> None:
+        self.in_flight += 1
+        if self.in_flight >= self._reached:
+            self._reached = self.in_flight
+            self._next_at = now + min(_GAP_SECONDS, 3 / self.in_flight)
+        elif self.in_flight == 1:
+            self._reached = FEW_LARGE

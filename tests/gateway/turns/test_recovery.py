@@ -1,0 +1,114 @@
+import asyncio
+from datetime import datetime
+
+import pytest
+
+from gateway.config import RecoverySettings
+from gateway.turns._health import Health
+from gateway.turns.recovery import Recovery
+from tests.support.gateway import Clock, eventually
+from tests.support.weak import limits
+
+
+def after_an_outage():
+    recovery = Recovery(RecoverySettings())
+    for step in range(10):
+        recovery.failed(step)
+    return recovery
+
+
+def test_neither_one_error_nor_a_brief_flurry_nor_a_flaky_dsp_is_an_outage():
+    recovery = Recovery(RecoverySettings())
+    for step in range(100):
+        recovery.failed(step / 100)
+    for step in range(100):
+        recovery.succeeded(step + 1)
+        recovery.failed(step + 1)
+    assert (recovery.state(101), recovery.share(101)) == ("healthy", 1)
+
+
+def test_capacity_rises_evenly_from_the_third_success():
+    recovery = after_an_outage()
+    recovery.succeeded(99)
+    recovery.succeeded(99)
+    assert (recovery.state(100), recovery.share(100)) == ("down", 0.1)
+    recovery.succeeded(100)
+    assert [recovery.share(now) for now in (100, 130, 160)] == pytest.approx([0.1, 0.55, 1])
+    assert [recovery.state(now) for now in (159, 160)] == ["recovering", "healthy"]
+
+
+def test_the_ramp_follows_a_maintenance_window():
+    window = {"start": "2027-01-05T20:00:00Z", "end": "2027-01-06T02:00:00Z"}
+    recovery, end = Recovery(RecoverySettings(maintenance=[window])), datetime.fromisoformat(window["end"])
+    shares = [recovery.share(end.timestamp() + seconds) for seconds in (-1, 0, 30, 60)]
+    assert shares == pytest.approx([1, 0.1, 0.55, 1])
+
+
+async def test_the_backlog_is_let_in_gradually_with_priority_first(start, dsp, clock):
+    wall = Clock(1_800_000_000)
+    gateway = await start(wall)
+    control = gateway.service.control
+    dsp.status = 503
+    for _ in range(10):
+        wall.now += 1
+        await gateway.send("A")
+    await eventually(lambda: control.dsp_state == "down")
+
+    async def backlog(priority):
+        clock.now += 5
+        for _ in range(priority):
+            assert (await gateway.send("C", "7.4")).status == 200
+        answers = [await gateway.send("A") for _ in range(200)]
+        return sum(a.status == 200 for a in answers), {a.headers.get("Throttle-Reason") for a in answers}
+
+    dsp.status = 200
+    assert await backlog(priority=20) == (10, {None, "dsp-recovering"})
+    wall.now += 30
+    await eventually(lambda: control.share > 0.5)
+    assert await backlog(priority=0) == (148, {None, "dsp-recovering"})
+    wall.now += 30
+    await eventually(lambda: control.dsp_state == "healthy")
+    assert await backlog(priority=20) == (200, {None})
+
+
+@pytest.mark.parametrize(("failing", "other", "allocation"), [("E", "A", 226), ("A", "C", 21)])
+async def test_one_users_failures_cost_nobody_else_a_request(start, dsp, clock, failing, other, allocation):
+    wall = Clock(1_800_000_000)
+    gateway, dsp.status = await start(wall), 504
+    for _ in range(12):
+        wall.now, clock.now = wall.now + 0.3, clock.now + 0.3
+        assert (await gateway.send(failing)).status == 504
+    gateway.service.control.steer()
+    dsp.status = 200
+    answers = await asyncio.gather(*(gateway.send(other) for _ in range(allocation)))
+    assert {answer.status for answer in answers} == {200}
+    gateway.service.control.steer()
+    assert (gateway.service.control.dsp_state, gateway.service.control.share) == ("healthy", 1)
+
+
+def test_it_takes_three_failures_of_other_users_to_make_one_users_an_outage():
+    recovery, states = Recovery(RecoverySettings()), []
+    for step, user in enumerate("E" * 12 + "ACA"):
+        recovery.failed(step, user)
+        states.append(recovery.state(step))
+    assert states == ["healthy"] * 14 + ["down"]
+
+
+@pytest.mark.parametrize("step", [-3600, -8, 8, 3600])
+@pytest.mark.parametrize("after_maintenance", [False, True])
+def test_a_step_of_the_wall_clock_neither_restarts_a_ramp_nor_hurries_it(step, after_maintenance):
+    window = {"start": "2027-01-05T20:00:00Z", "end": "2027-01-06T02:00:00Z"}
+    wall = Clock(datetime.fromisoformat(window["end"]).timestamp())
+    health = Health(RecoverySettings(maintenance=[window] * after_maintenance), limits(), wall)
+    if not after_maintenance:
+        for ago in range(10, 0, -1):
+            health.recovery.failed(wall.now - ago)
+        for _ in range(3):
+            health.recovery.succeeded(wall.now)
+    shares = []
+    for second in range(1, 4000):
+        wall.now += 1 + step * (second in (20, 65))
+        health.follow_clock(second, forward_too=True)
+        shares.append(health.recovery.share(wall.now))
+    assert shares[29] == pytest.approx(0.55)
+    assert (shares == sorted(shares), shares[58] < shares[59] == 1) == (True, True)
