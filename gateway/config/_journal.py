@@ -13,6 +13,7 @@ class JournalSettings(Section):
     max_megabytes: Count = 1024
     refusals_per_second: Count = 1000
     access_log: Literal["-"] | ConfigPath | None = Field(default=None, union_mode="left_to_right")
+    access_log_megabytes: Count = 1024
 
     @model_validator(mode="after")
     def _access_log_needs_journal(self) -> Self:

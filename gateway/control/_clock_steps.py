@@ -1,12 +1,9 @@
 """Notices when the wall clock is stepped, and keeps each override to the length that it was given."""
 
-import asyncio
 import logging
 from dataclasses import replace
 from typing import Final
 
-from allocator.errors import InputError
-from gateway.control.changes import Order
 from gateway.control.control import Control
 from gateway.runtime.logs import log
 
@@ -35,18 +32,9 @@ class ClockSteps:
 
     async def _move_overrides(self, now: float, step: float) -> None:
         control = self._control
-        moved: dict[str, Order] = {
-            subject: replace(order, expires_at=order.expires_at + step)
-            for subject, order in control.orders.items()
-            if order.expires_at is not None and order.value is not None
-        }
-        control.orders.update(moved)
-        for subject, order in moved.items():
-            detail = {"subject": subject, "seconds": round(step, 3), "expires_at": order.expires_at}
-            try:
-                if control.orders[subject] is order:
-                    await asyncio.to_thread(
-                        control.changes.record, now, "clock", "override-moved", detail, order
-                    )
-            except (InputError, OSError) as error:
-                log(logging.ERROR, "audit-failed", error=str(error))
+        for subject, order in list(control.orders.items()):
+            if order.expires_at is not None and order.value is not None:
+                moved = control.orders[subject] = replace(order, expires_at=order.expires_at + step)
+                detail = {"subject": subject, "seconds": round(step, 3), "expires_at": moved.expires_at}
+                control.changes.waiting.append((now, "clock", "override-moved", detail, moved))
+        await control._store_changes()

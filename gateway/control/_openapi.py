@@ -21,7 +21,6 @@ _PROBLEMS: Final = {
     401: "`bad-token`: the token is missing or unknown.",
     403: "`no-token`: this needs a token, and the gateway has none.",
     404: "`unknown-user` or `no-override`. `detail` suggests near misses.",
-    500: "`not-stored`: the audit log cannot be written. Nothing has changed.",
 }
 
 
@@ -68,6 +67,7 @@ _STATUS: Final = {
     "dsp": _object(state=_DSP_STATE, capacity_share=_NUMBER),
     "loaded_at": _TIME,
     "reload_error": _maybe(_TEXT),
+    "not_stored": _said(_maybe(_TEXT), "Why changes cannot be stored. Until they are, a restart loses them."),
     "priority": _said(_map(_TEXT), "The reason for each priority SRV."),
     "allocations": _said(_map(_WHOLE), "By user, with any override and any cut for an outage."),
     "overrides": _list(_named("Override")),
@@ -208,7 +208,7 @@ def _paths(mode_body: Schema, override_body: Schema) -> Schema:
         ),
     }  # fmt: skip
     reload = _call("reload", "Read this gateway's files again", _object(changed=_map({})), 400, 403)
-    set_mode = _call("set_mode", "Set the mode", _named("Status"), 400, 403, 500)
+    set_mode = _call("set_mode", "Set the mode", _named("Status"), 400, 403)
     set_override = _call("set_override", "Raise or cut an allocation for a while", after, *_PROBLEMS)
     lift = _call("lift_override", "End an override", after, *_PROBLEMS, reason="For the audit log.")
     return {path: {"get": call} for path, call in reads.items()} | {

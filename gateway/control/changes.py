@@ -8,7 +8,7 @@ from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any, Final
 
-from allocator.store import StoreKind, open_store, store_errors, transaction
+from allocator.store import StoreKind, open_store, read_store, store_errors, transaction
 
 MODE: Final = "mode"
 _USER: Final = "user:"
@@ -26,6 +26,11 @@ _KIND: Final = StoreKind(
         """,
     ),
 )
+
+# Gateways on a shared port share the store, and one may write late.
+_KEEP_ORDER: Final = """
+    REPLACE INTO orders SELECT ?1, ?2, ?3, ?4, ?5, ?6
+    WHERE NOT EXISTS (SELECT 1 FROM orders WHERE subject = ?1 AND set_at > ?5)"""
 
 
 @dataclass(frozen=True)
@@ -64,22 +69,31 @@ class Changes:
 
     def record(self, at: float, actor: str, action: str, detail: object, order: Order | None = None) -> None:
         with self._store() as store, transaction(store):
-            row = (at, self._node, actor, action, json.dumps(detail))
-            store.execute("INSERT INTO audit (at, node, actor, action, detail) VALUES (?, ?, ?, ?, ?)", row)
-            if order:
-                store.execute("REPLACE INTO orders VALUES (?, ?, ?, ?, ?, ?)", astuple(order))
+            self._add(store, at, actor, action, detail, order)
+
+    def _add(
+        self,
+        store: sqlite3.Connection,
+        at: float,
+        actor: str,
+        action: str,
+        detail: object,
+        order: Order | None,
+    ) -> None:
+        row = (at, self._node, actor, action, json.dumps(detail))
+        store.execute("INSERT INTO audit (at, node, actor, action, detail) VALUES (?, ?, ?, ?, ?)", row)
+        if order:
+            store.execute(_KEEP_ORDER, astuple(order))
 
     def orders(self) -> dict[str, Order]:
-        with self._store() as store:
+        with read_store(self._path, _KIND) as store:
             return {row[0]: Order(*row) for row in store.execute("SELECT * FROM orders")}
 
     def past_orders(self) -> list[Order]:
         """Every override that was ever set or lifted. It makes no store where there is none."""
-        if not self._path.exists():
-            return []
         query = "SELECT action, detail FROM audit WHERE action LIKE 'override-%' ORDER BY id"
         orders: dict[str, dict[float, Order]] = {}  # by time set, as gateways may share a store
-        with self._store() as store:
+        with read_store(self._path, _KIND) as store:
             for action, text in store.execute(query):
                 detail = json.loads(text)
                 known = orders.setdefault(detail["subject"], {})
@@ -99,7 +113,7 @@ class Changes:
     def audit(self, most: int, before_id: int | None) -> list[dict[str, Any]]:
         """Newest first."""
         query = "SELECT * FROM audit WHERE id < coalesce(?, id + 1) ORDER BY id DESC LIMIT ?"
-        with self._store() as store:
+        with read_store(self._path, _KIND) as store:
             store.row_factory = sqlite3.Row
             rows = store.execute(query, (before_id, most))
             return [dict(row, detail=json.loads(row["detail"])) for row in rows]

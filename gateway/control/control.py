@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any, cast
 
 from allocator.errors import InputError
-from gateway.config import Mode
+from allocator.store import Watch
+from gateway.config import Config, Mode
 from gateway.config.tls import Replaceable
-from gateway.control.changes import MODE, Changes, Order
+from gateway.control._kept import KeptChanges, KeptPublications
+from gateway.control.changes import MODE, Order
 from gateway.control.differences import check_reloadable, differences
 from gateway.monthly import publications
-from gateway.monthly.months import month_of, next_month
+from gateway.monthly.months import month_of
 from gateway.monthly.plan import Files, Plan, load, make_plan
 from gateway.monthly.publications import Publication
 from gateway.proxy.gate import Gate
@@ -25,31 +27,46 @@ from gateway.runtime.logs import log
 _PUBLISH_RETRY_SECONDS = 60
 
 
+def _readable_publication(config: Config, month: str) -> Publication | None:
+    """No store keeps a gateway from starting. `follow_calendar` says why one cannot be read."""
+    try:
+        return publications.in_force(config.storage.directory, month)
+    except (InputError, OSError):
+        return None
+
+
 class Control:
     def __init__(
         self, path: Path, node: str, clock: Callable[[], float], wall_clock: Callable[[], float]
     ) -> None:
         self._path, self._now = path, wall_clock
         self.month = month_of(wall_clock())
-        self.files, self.plan = load(path, lambda c: publications.in_force(c.storage.directory, self.month))
+        self.files, self.plan = load(path, lambda config: _readable_publication(config, self.month))
         config = self.files.config
         logs.configure(config.logging.level, config.logging.lines_per_minute)
         self.gate = Gate(self.files, self.plan, clock, wall_clock)
         self.tls = Replaceable(self.files.server_tls) if self.files.server_tls else None
-        self.changes = Changes(config.storage.directory, node)
-        self.orders = self.changes.orders()
+        self.changes = KeptChanges(config.storage.directory, node)
+        self._published = KeptPublications(config.storage.directory)
+        # Any part that keeps a store adds it here, and operators are told of its troubles.
+        self.stores: list[Watch] = [self.changes.watch, self._published.watch]
+        self.orders: dict[str, Order] = {}
+        self._file_mode = config.traffic.mode
+        with contextlib.suppress(InputError), self.changes.watch.using():
+            self.orders = self.changes.orders()
+            self._file_mode = cast(Mode, self.changes.file_mode() or self._file_mode)
         # The latest revision of each month, whether read from the store or offered by another node.
         self.publications = {p.month: p for p in [self.plan.publication] if p}
         self.overrides: dict[str, int] = {}
         self.reloads = {"succeeded": 0, "failed": 0}
         self.reload_error: str | None = None
+        self.publish_error = ""
         self.loaded_at = wall_clock()
         self.dsp_state, self.share = "healthy", 1.0
         self._steered: object = None
-        self._store_stamp: object = None
         self._unusable: Publication | None = None
         self._publish_at = 0.0
-        self._lock = asyncio.Lock()
+        self._lock, self._storing = asyncio.Lock(), asyncio.Lock()
         self.steer()
 
     @property
@@ -63,9 +80,10 @@ class Control:
         return {**self.plan.limits.allocations, **self.overrides}
 
     async def start(self) -> None:
-        await self._follow_file_mode("start")
+        self._follow_file_mode("start")
         await self.follow_calendar()
-        await self._audit("start", "started", {"mode": self.gate.mode, "total": self.plan.limits.total})
+        self._audit("start", "started", {"mode": self.gate.mode, "total": self.plan.limits.total})
+        await self._store_changes()
 
     def steer(self) -> None:
         """Brings the gate's limits and mode up to date. Cheap when nothing has changed."""
@@ -100,13 +118,14 @@ class Control:
             except (InputError, OSError) as error:
                 self.reloads["failed"] += 1
                 self.reload_error = str(error)
-                await self._audit(actor, "reload-refused", {"error": str(error)}, logging.ERROR)
+                self._audit(actor, "reload-refused", {"error": str(error)}, logging.ERROR)
+                await self._store_changes()
                 raise InputError(str(error)) from None
             self.reloads["succeeded"] += 1
             self.reload_error, self.loaded_at, self._publish_at = None, self._now(), 0.0
             changed = self._adopt(files, plan)
-            await self._audit(actor, "reloaded", changed)
-        await self._follow_file_mode(actor)
+            self._audit(actor, "reloaded", changed)
+            self._follow_file_mode(actor)
         await self.follow_calendar()
         return changed
 
@@ -120,20 +139,21 @@ class Control:
         )
 
     async def obey(self, order: Order) -> None:
-        """Stores and applies the order, unless a later one stands. On an InputError nothing has changed."""
-        async with self._lock:
-            last = self.orders.get(order.subject)
-            if last and (last.set_at, str(last.value)) >= (order.set_at, str(order.value)):
-                return
-            action = (
-                "mode-set" if order.user is None else "override-set" if order.value else "override-lifted"
-            )
-            await asyncio.to_thread(
-                self.changes.record, self._now(), order.actor, action, asdict(order), order
-            )
-            log(logging.INFO, action, **asdict(order))
-            self.orders[order.subject] = order
-            self.steer()
+        """Applies the order, unless a later one stands. It is stored now, or else as soon as it can be."""
+        if self._is_latest(order):
+            self._apply(order)
+            await self._store_changes()
+
+    def _is_latest(self, order: Order) -> bool:
+        last = self.orders.get(order.subject)
+        return not last or (last.set_at, str(last.value)) < (order.set_at, str(order.value))
+
+    def _apply(self, order: Order) -> None:
+        action = "mode-set" if order.user is None else "override-set" if order.value else "override-lifted"
+        log(logging.INFO, action, **asdict(order))
+        self.changes.waiting.append((self._now(), order.actor, action, asdict(order), order))
+        self.orders[order.subject] = order
+        self.steer()
 
     def offer(self, publication: Publication) -> None:
         """Takes effect at the next `follow_calendar`, if it is the latest for its month."""
@@ -149,51 +169,39 @@ class Control:
         async with self._lock:
             now = self._now()
             self.month = month_of(now)
-            if (
-                self.files.config.allocation.publish_day
-                and not 0 < self._publish_at - now <= _PUBLISH_RETRY_SECONDS + 1
-            ):
+            try:
+                for publication in await asyncio.to_thread(self._published.catch_up, self.month):
+                    self.offer(publication)
+            except InputError as error:
+                log(logging.ERROR, "allocation-unusable", error=str(error))
+            if not 0 < self._publish_at - now <= _PUBLISH_RETRY_SECONDS + 1:
                 self._publish_at = now + _PUBLISH_RETRY_SECONDS
                 await self._publish(now)
-            due = None
-            try:
-                for publication in await asyncio.to_thread(self._read_store):
-                    self.offer(publication)
-                due = self._due_publication()
-                if due is not self.plan.publication and due is not self._unusable:
+            due = self._due_publication()
+            if due is not self.plan.publication and due is not self._unusable:
+                try:
                     plan = await asyncio.to_thread(make_plan, self.files, due)
-                    await self._audit("calendar", "allocation-changed", self._adopt(self.files, plan))
-            except (InputError, OSError) as error:
-                self._unusable = due
-                log(logging.ERROR, "allocation-unusable", error=str(error))
+                    self._audit("calendar", "allocation-changed", self._adopt(self.files, plan))
+                except InputError as error:
+                    self._unusable = due
+                    log(logging.ERROR, "allocation-unusable", error=str(error))
             for order in list(self.orders.values()):
                 if order.value is not None and not order.holds(now):
                     lapsed = self.orders[order.subject] = replace(order, value=None)
-                    await self._audit("calendar", "override-expired", asdict(order), order=lapsed)
+                    self._audit("calendar", "override-expired", asdict(order), order=lapsed)
+        await self._store_changes()
 
     async def _publish(self, now: float) -> None:
         try:
             published = await asyncio.to_thread(publications.publish_if_due, self.files.config, now)
         except (InputError, OSError) as error:
+            self.publish_error = str(error)
             log(logging.ERROR, "publish-failed", error=str(error))
         else:
+            self.publish_error = ""
             if published:
                 detail = {"month": published.month, "revision": published.revision}
-                await self._audit("calendar", "published", detail)
-
-    def _read_store(self) -> list[Publication]:
-        """This month's and next month's, if the store has changed since it was last read."""
-        directory = self.files.config.storage.directory
-        stamp: list[object] = [self.month]
-        for name in ("allocations.sqlite", "allocations.sqlite-wal"):
-            with contextlib.suppress(FileNotFoundError):
-                status = (directory / name).stat()
-                stamp.append((status.st_mtime_ns, status.st_size))
-        if stamp == self._store_stamp:
-            return []
-        found = [publications.in_force(directory, month) for month in (self.month, next_month(self.month))]
-        self._store_stamp = stamp
-        return [publication for publication in found if publication]
+                self._audit("calendar", "published", detail)
 
     def _due_publication(self) -> Publication | None:
         months = [month for month in list(self.publications) if month <= self.month]
@@ -209,20 +217,29 @@ class Control:
         self.steer()
         return changed
 
-    async def _follow_file_mode(self, actor: str) -> None:
+    def _follow_file_mode(self, actor: str) -> None:
         """An edit to the file's mode is an order like any other: the latest wins, and other nodes follow."""
-        mode = self.files.config.traffic.mode
-        try:
-            if await asyncio.to_thread(self.changes.swap_file_mode, mode) not in (None, mode):
-                await self.obey(self.order(MODE, mode, "changed in the configuration file", actor, None))
-        except (InputError, OSError) as error:
-            log(logging.ERROR, "audit-failed", error=str(error))
+        if (mode := self.files.config.traffic.mode) != self._file_mode:
+            self._file_mode = mode
+            self._apply(self.order(MODE, mode, "changed in the configuration file", actor, None))
 
-    async def _audit(
+    def _audit(
         self, actor: str, action: str, detail: object, level: int = logging.INFO, order: Order | None = None
     ) -> None:
         log(level, action, actor=actor, detail=detail)
-        try:
-            await asyncio.to_thread(self.changes.record, self._now(), actor, action, detail, order)
-        except (InputError, OSError) as error:
-            log(logging.ERROR, "audit-failed", error=str(error))
+        self.changes.waiting.append((self._now(), actor, action, detail, order))
+
+    async def _store_changes(self) -> None:
+        """Also takes up the orders of any other gateway that shares the store, as in an upgrade."""
+        async with self._storing:
+            try:
+                stored = await asyncio.to_thread(
+                    self.changes.catch_up, list(self.orders.values()), self._file_mode
+                )
+            except InputError as error:
+                log(logging.ERROR, "audit-failed", error=str(error))
+                return
+        for order in filter(self._is_latest, stored):
+            log(logging.INFO, "order-taken-up", **asdict(order))
+            self.orders[order.subject] = order
+            self.steer()

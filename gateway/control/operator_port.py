@@ -95,6 +95,7 @@ def status(control: Control) -> dict[str, Any]:
         "dsp": {"state": control.dsp_state, "capacity_share": control.share},
         "loaded_at": _iso(control.loaded_at),
         "reload_error": control.reload_error,
+        "not_stored": control.changes.watch.failure or None,
         "priority": plan.priority,
         "allocations": gate.limits.allocations,
         "overrides": _overrides(control),
@@ -144,10 +145,7 @@ def operator_app(
         return Users.in_force(control.files, control.plan).find(request.match_info["user"])
 
     async def obey(order: Order) -> web.Response:
-        try:
-            await control.obey(order)
-        except (InputError, OSError) as error:
-            return problem(500, "not-stored", f"Nothing has changed: {error}")
+        await control.obey(order)
         return web.json_response(status(control) | ({} if order.user is None else {"user": order.user}))
 
     @routes.get("/healthz")

@@ -12,7 +12,8 @@ from typing import Final, Protocol
 from prometheus_client import CollectorRegistry, Counter
 
 from allocator.errors import InputError
-from allocator.store import open_store
+from allocator.store import Watch, open_store
+from gateway.control import Control
 from gateway.history.store import KIND, MINUTE, store_path
 from gateway.history.writer import Writer
 from gateway.proxy.gate import Gate
@@ -30,8 +31,8 @@ class _Host(Protocol):
     """All that the recorder may use of a gateway."""
 
     gate: Gate
+    control: Control
     registry: CollectorRegistry
-    notices: dict[str, str]
     listeners: list[Callable[[Second], None]]
 
 
@@ -53,6 +54,8 @@ class Recorder:
         self._thinned = (service.gate.wall_clock(), time.monotonic())
         self._woken, self._stopping = asyncio.Event(), False
         self._store: sqlite3.Connection | None = None
+        self._watch = Watch(KIND.name, store_path(self._config.storage.directory), self._close)
+        service.control.stores.append(self._watch)
         registry = service.registry
         self._failures = Counter("fairgate_history_write_failures", "Writes that failed.", registry=registry)
         self._dropped = Counter(
@@ -73,7 +76,7 @@ class Recorder:
         self._woken.set()
 
     async def run(self) -> None:
-        notices, batch = self._service.notices, list[Second]()
+        batch: list[Second] = []
         while True:
             await self._woken.wait()
             self._woken.clear()
@@ -84,19 +87,19 @@ class Recorder:
                 self._dropped.inc(
                     await asyncio.to_thread(self._write, batch, self._service.gate.wall_clock())
                 )
-            except (InputError, sqlite3.Error, OSError) as error:
+            except InputError as error:
                 self._failures.inc()
-                notices["history"] = (
-                    f"History cannot be written: {error}. Free or unlock the storage directory."
-                )
                 log(logging.ERROR, "history-failed", error=str(error))
             else:
                 batch = []
-                notices.pop("history", None)
             if last:
                 break
+        await asyncio.to_thread(self._close)
+
+    def _close(self) -> None:
         if self._store:
-            await asyncio.to_thread(self._store.close)
+            self._store.close()
+            self._store = None
 
     def _next(self) -> Second:
         second = self._waiting.popleft()
@@ -104,18 +107,17 @@ class Recorder:
         return second
 
     def _write(self, batch: list[Second], now: float) -> int:
-        if self._store is None:
-            store = open_store(store_path(self._config.storage.directory), KIND, check_same_thread=False)
-            store.execute("PRAGMA busy_timeout = 1000")
-            store.execute("PRAGMA synchronous = NORMAL")
-            self._store = store
-        writer = Writer(self._store, self._config.history)
-        if now < self._written_at - 1:  # or new seconds would be taken for ones too late to count
-            self._thin(writer, now)
-        self._written_at = now
-        too_late = writer.add(batch) if batch else 0
-        if not writer.roll_up(now) and time.monotonic() >= self._thin_at and not self._waiting:
-            self._thin(writer, now)
+        with self._watch.using():
+            if self._store is None:
+                self._store = open_store(self._watch.path, KIND, check_same_thread=False, must_write=True)
+                self._store.executescript("PRAGMA busy_timeout = 1000; PRAGMA synchronous = NORMAL")
+            writer = Writer(self._store, self._config.history)
+            if now < self._written_at - 1:  # or new seconds would be taken for ones too late to count
+                self._thin(writer, now)
+            self._written_at = now
+            too_late = writer.add(batch) if batch else 0
+            if not writer.roll_up(now) and time.monotonic() >= self._thin_at and not self._waiting:
+                self._thin(writer, now)
         return too_late
 
     def _thin(self, writer: Writer, now: float) -> None:

@@ -1,8 +1,10 @@
 """The journal's entries as JSON lines, for a log collector."""
 
+import contextlib
 import json
 import os
 import queue
+import stat
 import sys
 import threading
 from collections.abc import Iterator
@@ -88,8 +90,8 @@ def _gap_lines(node: str, gaps: list[Gap]) -> Iterator[bytes]:
 class AccessLog:
     """It has its own thread, so that a blocked pipe holds up neither the journal nor the gateway's exit."""
 
-    def __init__(self, destination: Path | str) -> None:
-        self._destination = destination
+    def __init__(self, destination: Path | str, megabytes: int) -> None:
+        self._destination, self._most_file_bytes = destination, megabytes * 1_000_000 // 2
         self.problem: str | None = None
         self._waiting: queue.SimpleQueue[tuple[str, Batch | list[Gap]] | None] = queue.SimpleQueue()
         self._missed: Gap | None = None
@@ -131,10 +133,21 @@ class AccessLog:
                 for unwritten in (missed, part):
                     self._miss(unwritten, error.strerror or str(error))
 
+    def _make_room(self, file: Path, size: int) -> None:
+        """A full file takes the place of the one before it. A link, a pipe or a device is left alone."""
+        with contextlib.suppress(FileNotFoundError):
+            if (
+                stat.S_ISREG((status := file.lstat()).st_mode)
+                and status.st_size + size > self._most_file_bytes
+            ):
+                file.replace(file.with_name(file.name + ".old"))
+                self._torn = False
+
     def _write(self, data: bytes) -> None:
         # Opened each time, so that the file can be rotated by renaming it.
         if isinstance(self._destination, Path):
             self._destination.parent.mkdir(parents=True, exist_ok=True)
+            self._make_room(self._destination, len(data))
             file = os.open(self._destination, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o640)
         else:
             file = os.dup(sys.stdout.fileno())

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import sqlite3
 from collections import deque
 from collections.abc import Callable
 from typing import Final, Protocol
@@ -10,11 +9,13 @@ from typing import Final, Protocol
 from prometheus_client import CollectorRegistry, Counter
 
 from allocator.errors import InputError
+from allocator.store import Watch
+from gateway.control import Control
 from gateway.journal._access_log import AccessLog
 from gateway.journal._entries import Batch, Loose
 from gateway.journal._seconds import Counted, Summary
 from gateway.journal._sink import Gap, Sink
-from gateway.journal._store import store_path
+from gateway.journal._store import KIND, store_path
 from gateway.journal._unwritten import LOST, Unwritten
 from gateway.journal._writer import Writer
 from gateway.proxy.gate import Gate
@@ -34,6 +35,7 @@ class Host(Protocol):
 
     node: str
     gate: Gate
+    control: Control
     registry: CollectorRegistry
     notices: dict[str, str]
     listeners: list[Callable[[Second], None]]
@@ -44,6 +46,8 @@ class Recorder:
         gate = service.gate
         self._service, self._settings = service, gate.config.journal
         self.path = store_path(gate.config.storage.directory)
+        self._watch = Watch(KIND.name, self.path, self._close_store)
+        service.control.stores.append(self._watch)
         self.sink = Sink(self._settings.refusals_per_second, gate.wall_clock)
         self.open_second = int(gate.wall_clock())  # the first whose counts have not been taken
         self._latest_entry = 0
@@ -54,7 +58,8 @@ class Recorder:
         self._packed: Unwritten[Batch] = Unwritten(_MOST_PACKED_BYTES)
         self._summaries: deque[Summary] = deque(maxlen=_MOST_PACKED_SECONDS)
         self._writer: Writer | None = None
-        self._access_log = AccessLog(self._settings.access_log) if self._settings.access_log else None
+        where, most = self._settings.access_log, self._settings.access_log_megabytes
+        self._access_log = AccessLog(where, most) if where else None
 
         name, registry = "fairgate_journal_", service.registry
         self._failures = Counter(name + "write_failures", "Writes that failed.", registry=registry)
@@ -65,7 +70,7 @@ class Recorder:
     @property
     def name(self) -> str | None:
         """The journal's, once it has been opened."""
-        return self._writer.name if self._writer else None
+        return writer.name if (writer := self._writer) else None
 
     def take_second(self, second: Second) -> None:
         is_own = second.node == self._service.node
@@ -91,13 +96,18 @@ class Recorder:
             done, _ = await asyncio.wait([self._start_writing()], timeout=seconds)
             if not was_busy or not done:
                 break
-        return bool(done) and "journal" not in self._service.notices
+        return bool(done) and not self._watch.failure
 
     async def close(self) -> None:
         await self.flush(None)
         for part in (self._writer, self._access_log):
             if part:
                 await asyncio.to_thread(part.close)
+
+    def _close_store(self) -> None:
+        if self._writer:
+            self._writer.close()
+            self._writer = None
 
     def _name_clients(self) -> None:
         identity = self._service.gate.config.identity
@@ -122,14 +132,9 @@ class Recorder:
         self._counted.clear()
         try:
             await asyncio.to_thread(self._store, service.node, *work, service.gate.wall_clock())
-        except (InputError, sqlite3.Error, OSError) as error:
+        except InputError as error:
             self._failures.inc()
-            service.notices["journal"] = (
-                f"The journal cannot be written: {error}. Free or unlock the storage directory."
-            )
             log(logging.ERROR, "journal-failed", error=str(error))
-        else:
-            service.notices.pop("journal", None)
         if self._access_log and (problem := self._access_log.problem):
             service.notices["access-log"] = f"The access log is losing lines: {problem}."
             log(logging.ERROR, "access-log-failed", error=problem)
@@ -147,11 +152,9 @@ class Recorder:
                 self._access_log.add(node, gaps)
         self._lost.inc(self._packed.add(batches, gaps))
         self._summaries.extend(second.summary() for second in counted)
-        if self._writer and not self.path.exists():  # someone has deleted it, perhaps to free the disk
-            self._writer.close()
-            self._writer = None
-        self._writer = self._writer or Writer(self.path, self._settings)
-        self._writer.add(node, self._packed, self._packed.gaps, self._summaries, now)
-        self._packed.clear()
-        self._summaries.clear()
-        self._writer.shrink()
+        with self._watch.using():
+            self._writer = self._writer or Writer(self.path, self._settings)
+            self._writer.add(node, self._packed, self._packed.gaps, self._summaries, now)
+            self._packed.clear()
+            self._summaries.clear()
+            self._writer.shrink()

@@ -32,7 +32,7 @@ class Writer:
         if not path.exists():  # it names meters. SQLite gives its other two files the same mode
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch(0o640)
-        self._store = store = open_store(path, KIND, check_same_thread=False)
+        self._store = store = open_store(path, KIND, check_same_thread=False, must_write=True)
         try:
             if not self._one("PRAGMA auto_vacuum"):  # so that the file can shrink
                 store.executescript("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")

@@ -1,6 +1,7 @@
-"""What must be seen to before it stops traffic: certificates, handshakes, the clock and open files."""
+"""What must be seen to before it stops traffic: certificates, the clock, open files and stores."""
 
 import asyncio
+import logging
 import math
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager
@@ -11,13 +12,18 @@ from prometheus_client import CollectorRegistry, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from allocator.store import Watch
 from gateway.config.tls import ends_of
 from gateway.control import ClockSteps, Control
 from gateway.engines.base import Engine
+from gateway.runtime.logs import log
 from gateway.runtime.repeating import repeating
 
 _NOTICE_SECONDS: Final = 14 * 86400
 _LOOK_EVERY_SECONDS: Final = 5
+_LOOK_AT_STORES_SECONDS: Final = 0.25
+_REMOVAL_NOTICE_SECONDS: Final = 86400
+_MEANWHILE: Final = "Traffic goes on. Put this right before a restart, and the gateway will catch up."
 
 
 class _Host(Protocol):
@@ -41,6 +47,7 @@ def _counter(name: str, about: str, label: str, counts: Mapping[str, int]) -> Me
 class Upkeep(Collector):
     def __init__(self, service: _Host) -> None:
         self._service = service
+        self._removals: dict[str, tuple[int, float]] = {}  # by store: how many, and when the last was seen
 
     def _ends(self) -> dict[tuple[str, str], float]:
         service, files = self._service, self._service.control.files
@@ -65,6 +72,12 @@ class Upkeep(Collector):
             "trust_withdrawn", "Connections that lost their trust.", "cause", handshakes.withdrawals
         )
         yield _counter("clock_steps", "Steps of this machine's clock.", "direction", steps.counts)
+        failing = GaugeMetricFamily("fairgate_store_failing", "1 while it cannot be used.", labels=["store"])
+        for store in (stores := self._service.control.stores):
+            failing.add_metric([store.path.name], bool(store.failure))
+        yield failing
+        removals = {store.path.name: store.removals for store in stores}
+        yield _counter("store_removals", "Times that it was found removed or replaced.", "store", removals)
 
     async def look(self) -> None:
         control = self._service.control
@@ -83,17 +96,40 @@ class Upkeep(Collector):
                 soonest = f"The certificate of {name} {when}. Tell its owner."
             else:
                 soonest = f"{role} ({name}) {when}. Replace it, and reload."
-        for subject, notice in (("certificates", soonest), ("open-files", control.files.lowered)):
-            if notice:
-                self._service.notices[subject] = notice
-            else:
-                self._service.notices.pop(subject, None)
+        self._post("certificates", soonest)
+        self._post("open-files", control.files.lowered)
         await asyncio.sleep(_LOOK_EVERY_SECONDS)
+
+    async def look_at_stores(self) -> None:
+        control = self._service.control
+        for store in control.stores:
+            failing = f"The {store.name} cannot be written: {store.failure} ({store.path}). {_MEANWHILE}"
+            self._post(store.name, store.failure and failing)
+            self._post(f"{store.name} removed", self._removal(store))
+        unpublished = f"Next month's allocations cannot be published: {control.publish_error}"
+        self._post("publishing", control.publish_error and unpublished)
+        await asyncio.sleep(_LOOK_AT_STORES_SECONDS)
+
+    def _removal(self, store: Watch) -> str:
+        now = self._service.control.gate.clock()
+        known, at = self._removals.get(store.name, (0, -math.inf))
+        if store.removals > known:
+            self._removals[store.name] = store.removals, (at := now)
+            log(logging.ERROR, "store-removed", file=str(store.path))
+        if now > at + _REMOVAL_NOTICE_SECONDS:
+            return ""
+        return f"The {store.name} was removed or replaced, and has begun again ({store.path}). Find out why."
+
+    def _post(self, subject: str, notice: str) -> None:
+        if notice:
+            self._service.notices[subject] = notice
+        else:
+            self._service.notices.pop(subject, None)
 
 
 @asynccontextmanager
 async def attach_upkeep(service: _Host) -> AsyncIterator[None]:
     upkeep = Upkeep(service)
     service.registry.register(upkeep)
-    async with repeating(upkeep.look):
+    async with repeating(upkeep.look), repeating(upkeep.look_at_stores):
         yield

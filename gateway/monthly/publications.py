@@ -1,7 +1,7 @@
 """Each month's allocation, kept with its inputs. A correction is a new revision: nothing is overwritten."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +9,7 @@ from pathlib import Path
 from allocator.errors import InputError
 from allocator.fairshare import Formula, allocate, weigh
 from allocator.portfolio import read_portfolio
-from allocator.store import StoreKind, open_store, store_errors, transaction
+from allocator.store import StoreKind, open_store, read_store, store_errors, transaction
 from gateway.config import Config
 from gateway.monthly._publication import Publication as Publication
 from gateway.monthly.months import has_reached_day, month_of, next_month, parse_month, previous_month
@@ -73,10 +73,15 @@ def publish_if_due(config: Config, now: float) -> Publication | None:
 
 def in_force(directory: Path, month: str) -> Publication | None:
     """The latest revision of the latest month that is not after `month`."""
-    if not (directory / STORE_NAME).exists():
-        return None
-    with _store(directory) as connection:
+    with read_store(directory / STORE_NAME, _STORE) as connection:
         return _latest(connection, month)
+
+
+def put_back(directory: Path, known: Iterable[Publication]) -> None:
+    """Stores them just as they were published, after the store has been removed."""
+    with _store(directory) as connection, transaction(connection):
+        rows = [(each.month, each.revision, each.to_json()) for each in known]
+        connection.executemany("INSERT OR IGNORE INTO publications VALUES (?, ?, ?)", rows)
 
 
 @contextmanager

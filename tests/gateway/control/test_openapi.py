@@ -97,5 +97,6 @@ async def test_real_answers_have_the_documented_status_and_exactly_the_documente
     def full(*_):
         raise InputError("the disk is full")
 
-    monkeypatch.setattr(gateway.service.control.changes, "record", full)
-    await check(500, "PUT", "/api/overrides/{user}", OVERRIDE)
+    monkeypatch.setattr(gateway.service.control.changes, "_add", full)
+    applied = (await check(200, "PUT", "/api/overrides/{user}", OVERRIDE)).json()
+    assert (applied["allocations"]["B"], applied["not_stored"]) == (9, "the disk is full")

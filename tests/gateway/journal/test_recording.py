@@ -69,6 +69,18 @@ async def test_the_access_log_has_each_entry_and_can_be_rotated(start, tmp_path)
         log.rename(log.with_suffix(".1"))
 
 
+async def test_the_access_log_is_held_to_its_size(start, tmp_path):
+    log, old = tmp_path / "access.jsonl", tmp_path / "access.jsonl.old"
+    log.write_text(full := "\n" * 499_900)
+    old.write_text("the oldest lines\n")
+    gateway = await start(journal={"access_log": log.name, "access_log_megabytes": 1})
+    for counter in (1, 2):
+        await whole(gateway, [body("A", counter)])
+        await attempts(gateway)
+    await eventually(lambda: log.exists() and len(log.read_text().splitlines()) == 2)
+    assert old.read_text() == full
+
+
 async def test_an_access_log_that_cannot_be_written_says_what_it_lost(start, tmp_path):
     (log := tmp_path / "access.jsonl").mkdir()
     gateway = await start(journal={"access_log": log.name})

@@ -1,0 +1,76 @@
+"""Keeps Control's two stores in step with its memory, which is what is in force.
+
+Each `catch_up` writes what the store lacks, and reads what other processes have written. It waits for the
+disk, so call it from a thread, one at a time. If it raises an InputError, the next call makes up for it.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import astuple
+from pathlib import Path
+from typing import Final
+
+from allocator.store import Watch, read_store, transaction
+from gateway.control.changes import _KEEP_ORDER, _KIND, Changes, Order
+from gateway.monthly.months import next_month
+from gateway.monthly.publications import STORE_NAME, Publication, in_force, put_back
+
+_MOST_WAITING: Final = 1000  # entries of the audit log. An order is kept even if its entry is not
+
+
+class KeptChanges(Changes):
+    def __init__(self, directory: Path, node: str) -> None:
+        super().__init__(directory, node)
+        self.watch = Watch(_KIND.name, self._path)
+        self.waiting: deque[tuple[float, str, str, object, Order | None]] = deque(maxlen=_MOST_WAITING)
+        self._stamp: object = None
+        self._file_mode_written: str | None = None
+
+    def file_mode(self) -> str | None:
+        """The mode that the configuration file gave when it was last read."""
+        with read_store(self._path, _KIND) as store:
+            row = store.execute("SELECT value FROM last_read WHERE key = 'mode'").fetchone()
+        return row[0] if row else None
+
+    def catch_up(self, orders: Iterable[Order], file_mode: str) -> list[Order]:
+        """The store's orders, if it has changed."""
+        entries = list(self.waiting.copy())
+        with self.watch.using():
+            stamp, is_new_mode = self.watch.stamp(), file_mode != self._file_mode_written
+            if stamp == self._stamp and not entries and not is_new_mode:
+                return []
+            stored, is_new_mode = self.orders(), is_new_mode or self.file_mode() is None
+            lacking = [o for o in orders if o.subject not in stored or stored[o.subject].set_at < o.set_at]
+            if entries or lacking or is_new_mode:
+                with self._store() as store:
+                    store.execute("PRAGMA busy_timeout = 1000")
+                    with transaction(store):
+                        for entry in entries:
+                            self._add(store, *entry)
+                        store.executemany(_KEEP_ORDER, map(astuple, lacking))
+                        if is_new_mode:
+                            store.execute("REPLACE INTO last_read VALUES ('mode', ?)", (file_mode,))
+        for entry in entries:
+            if self.waiting[0] is entry:  # or else it has been pushed out meanwhile
+                self.waiting.popleft()
+        self._stamp, self._file_mode_written = stamp, file_mode
+        return list(stored.values())
+
+
+class KeptPublications:
+    def __init__(self, directory: Path) -> None:
+        self._directory, self.watch = directory, Watch("allocation store", directory / STORE_NAME)
+        self._known: list[Publication] = []
+        self._stamp: object = None
+        self._removals_made_good = 0
+
+    def catch_up(self, month: str) -> list[Publication]:
+        """Those in force this month and next."""
+        with self.watch.using():
+            if self._known and self.watch.removals > self._removals_made_good:
+                put_back(self._directory, self._known)
+            self._removals_made_good = self.watch.removals
+            if (stamp := (month, self.watch.stamp())) != self._stamp:
+                found = (in_force(self._directory, each) for each in (month, next_month(month)))
+                self._known, self._stamp = list(filter(None, found)) or self._known, stamp
+        return self._known
