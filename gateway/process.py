@@ -76,6 +76,7 @@ def _take_files(wanted: int, lowered: str) -> None:
 
 
 async def _serve(config_path: Path) -> None:
+    reopen_logs, loop = logs.reopener(), asyncio.get_running_loop()
     why_not_compiled = _compiled.use()  # before anything imports the request path
     from gateway.config import files_wanted
     from gateway.service import Service
@@ -92,14 +93,16 @@ async def _serve(config_path: Path) -> None:
         stop.set()
 
     if sys.platform != "win32":
-        handle = asyncio.get_running_loop().add_signal_handler
+        handle = loop.add_signal_handler
         handle(signal.SIGTERM, on_stop, False)
         handle(signal.SIGINT, on_stop, True)
         handle(signal.SIGHUP, hung_up.set)
+        handle(signal.SIGUSR1, loop.run_in_executor, None, reopen_logs)
 
     async def reload_on_hang_up() -> None:
         await hung_up.wait()
         hung_up.clear()
+        await asyncio.to_thread(reopen_logs)
         with contextlib.suppress(InputError):  # already in the log and the audit log
             await service.control.reload("SIGHUP")
 
@@ -117,6 +120,9 @@ async def _serve(config_path: Path) -> None:
 
 
 def serve(config_path: Path) -> None:
+    if sys.platform != "win32":  # logrotate's rules send these, and may do so before the gateway is ready
+        for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):
+            signal.signal(number, signal.SIG_IGN)
     # The loop waits this long for the interpreter each time that the history thread holds it.
     sys.setswitchinterval(0.0002)
     with logs.to_standard_error():

@@ -15,6 +15,7 @@ from typing import Final
 
 _LONGEST_VALUE: Final = 2000
 _MOST_EVENTS: Final = 256
+_STANDARD_OUTPUT: Final = 1
 _STANDARD_ERROR: Final = 2
 _logger: Final = logging.getLogger("fairgate")
 
@@ -101,6 +102,31 @@ def _write_out(lines: queue.Queue[logging.LogRecord | None]) -> None:
                 except BlockingIOError:
                     select.select([], [_STANDARD_ERROR], [])
         lines.task_done()
+
+
+def reopener() -> Callable[[], None]:
+    """What it returns opens again, by the names that they have now, any files that the two streams go to.
+
+    Only Linux tells those names. The access log's own file needs none of this, as each write opens it.
+    """
+    names = {}
+    for stream in (_STANDARD_OUTPUT, _STANDARD_ERROR):
+        with contextlib.suppress(OSError):
+            if os.path.isfile(name := os.readlink(f"/proc/self/fd/{stream}")):
+                names[stream] = name
+
+    def reopen() -> None:
+        for stream, name in names.items():
+            try:
+                file = os.open(name, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o640)
+            except OSError as error:
+                log(logging.ERROR, "log-not-reopened", file=name, error=error.strerror)
+            else:
+                os.dup2(file, stream)
+                os.close(file)
+                log(logging.INFO, "log-reopened", file=name)
+
+    return reopen
 
 
 @contextlib.contextmanager

@@ -57,6 +57,22 @@ async def test_logs_are_json_bounded_and_free_of_secrets(tmp_path, dsp):
     assert TOKEN not in text
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a stream's file")
+async def test_the_signals_of_logrotate_reopen_the_logs_and_stop_nothing(tmp_path, dsp):
+    path = write_config(tmp_path, upstream={"url": dsp.url}, journal={"access_log": "-"})
+    log, access = tmp_path / "serve.log", tmp_path / "access.log"
+    with access.open("w") as output:
+        async with serving(path, stdout=output) as gateway:
+            gateway.process.send_signal(signal.SIGUSR2)
+            for number in (signal.SIGUSR1, signal.SIGHUP):
+                for file in (log, access):
+                    file.rename(file.with_suffix(".1"))
+                gateway.process.send_signal(number)
+                await eventually(lambda: log.exists() and f'"file": "{log}"' in log.read_text())
+            assert (await gateway.send("A", "2.2")).status == 200
+            await eventually(lambda: '"srv":"2.2"' in access.read_text())
+
+
 def test_a_rationed_event_says_how_much_was_left_out():
     clock = Clock(0)
     ration = Ration(2, clock)
