@@ -10,7 +10,7 @@ from gateway.admission.spare import SLOTS_PER_SECOND
 _BATCH: Final = Struct("<5?13d")
 _NAME_LENGTH: Final = Struct("<I")
 _ASK: Final = Struct("<6d")
-_REPLY: Final = Struct("<5d?")
+_REPLY: Final = Struct("<6d?")
 _ANSWER: Final = Struct("<10d")
 _RULES: Final = (
     memory.WINDOW_SECONDS,
@@ -40,6 +40,15 @@ class Load(NamedTuple):
     passed: int = 0
     priority: int = 0
     leasing: bool = False  # whether a node may pass requests first and report them afterwards
+    began: float = 0.0  # when Redis began to count. It changes if Redis loses its counts
+
+
+def keys_of(prefix: str, asks: Sequence[Ask]) -> list[str]:
+    """Every key that the script may touch."""
+    state = prefix + "admission"
+    return [state, state + ":users", state + ":everyone", state + ":active"] + [
+        f"{state}:of:{ask.user}" for ask in asks
+    ]
 
 
 def pack_batch(
@@ -68,6 +77,6 @@ def pack_batch(
 
 def unpack_reply(reply: bytes) -> tuple[float, float, Load, Iterator[tuple[float, ...]]]:
     """The cluster's time, how far Redis's clock is ahead of it, the load, and an answer for each Ask."""
-    now, redis_ahead, asked, passed, priority, leasing = _REPLY.unpack_from(reply)
-    load = Load(int(asked), int(passed), int(priority), leasing)
+    now, redis_ahead, began, asked, passed, priority, leasing = _REPLY.unpack_from(reply)
+    load = Load(int(asked), int(passed), int(priority), leasing, began)
     return now, redis_ahead, load, _ANSWER.iter_unpack(reply[_REPLY.size :])

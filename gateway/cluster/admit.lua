@@ -1,11 +1,12 @@
 -- Counts and decides one node's batch by the three rules of gateway/admission/memory.py, for the whole cluster.
 -- It runs after ledger.lua and upgrade.lua, as one script. _wire.py packs its arguments and reads its reply.
--- KEYS[1] is the shared state. Every other key starts with its name, and so is in its hash slot.
-local state, users_key = KEYS[1], KEYS[1] .. ':users'
+-- After these four keys, which `keys_of` there names, comes the old release's list for each user of the batch.
+local state, users_key, everyone_list, active_key = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local has_time, own_clock, borrowing, recovering, resumed, sent_at, total, available, new_priority, new_settled,
   new_taken, window, least_headroom, headroom_share, most_headroom, shared_out, kept_when_full, reshare_seconds =
   read('<BBBBBddddddddddddd', ARGV[1])
-local saved = redis.call('HMGET', state, 'now', 'redis_now', 'lend_from', 'sharing', 'everyone', 'level')
+local saved = redis.call('HMGET', state, 'now', 'redis_now', 'lend_from', 'sharing', 'everyone', 'level',
+  'began', 'last_user', 'last_user_at')
 
 -- The cluster's time comes from the nodes' steady clocks, and never goes back: see authority.py. Redis's own
 -- clock, which can be stepped, only gives a new node somewhere to start.
@@ -21,14 +22,21 @@ local IDLE_SECONDS = 3 -- by when a bucket is full again, however deep in debt i
 
 local level, reshare_at, old_release_at = 0, 0, NEVER
 if saved[4] then level, reshare_at, old_release_at = read('<ddd', saved[4]) end
+-- Redis may have evicted either key. The count then begins again, and each node sees that `began` has changed.
+local began, last_user = tonumber(saved[7]), saved[8]
+local lost_users = last_user and tonumber(saved[9]) > since and not redis.call('HGET', users_key, last_user)
+if lost_users or not began then
+  began = redis_now
+  redis.call('HSET', state, 'began', began, 'last_user_at', NEVER)
+end
 -- If Redis has lost its data, nobody knows what the last second held, so nothing is lent for one.
 local lend_from = tonumber(saved[3]) or (resumed == 1 and now + 1 or 0)
 local lending = borrowing == 1 and now >= lend_from
 
 local everyone, ahead = ledger_of(saved[5], since), own_clock == 1 and redis_now - now or 0
-old_release_at = max(old_release_at, min(now, listed_at(state .. ':everyone', ahead)))
+old_release_at = max(old_release_at, min(now, listed_at(everyone_list, ahead)))
 local upgrading = now < old_release_at + LISTS_KEPT_SECONDS
-if upgrading then read_list(everyone, state .. ':everyone', since, ahead) end
+if upgrading then read_list(everyone, everyone_list, since, ahead) end
 
 local asked, passed = everyone.asked + new_settled, everyone.passed + new_taken
 local left = total - everyone.other - new_priority
@@ -76,7 +84,7 @@ for index, user in ipairs(names) do
   allocation, waiting, settled, taken, taken_own, waited, from = read('<dddddd', ARGV[3], from)
   local ledger = ledgers[user] or ledger_of(found[index], since)
   ledgers[user], any_new = ledger, any_new or not found[index]
-  if upgrading then read_list(ledger, state .. ':of:' .. user, since, ahead) end
+  if upgrading then read_list(ledger, KEYS[4 + index], since, ahead) end
 
   local had, own, _ = ledger.passed, ledger.other, nil
   if had + taken + waiting > allocation then _, had, own = counts(ledger, since, MOST_LAG) end
@@ -115,7 +123,10 @@ for index, user in ipairs(names) do
   add(ledger, now, grain, now - waited, waiting + settled, granted + taken, granted_own + taken_own)
   fields[2 * index - 1], fields[2 * index] = user, packed_ledger(ledger)
   if upgrading then
-    write_list(state, user, ledger, now + ahead, now + ahead - waited, waiting + settled, granted + taken, granted_own + taken_own)
+    local its_counts = {waiting + settled, granted + taken, granted_own + taken_own}
+    if write_list(KEYS[4 + index], ledger, now + ahead, now + ahead - waited, unpack(its_counts)) then
+      list_as_active(active_key, user, now + ahead)
+    end
   end
   answers[index + 1] = pack(ANSWER, granted, granted_own, had, own, ledger.asked, ledger.passed, rate, 0, 0, 0)
   if granted < waiting or settled > taken then throttled[#throttled + 1] = {index + 1, ledger} end
@@ -126,12 +137,13 @@ if any_new or (#names > 0 and math.floor(now) ~= math.floor(everyone.opened_at))
 end
 
 if upgrading then
-  write_list(state, nil, everyone, now + ahead, now + ahead, asked - everyone.asked, passed - everyone.passed, new_priority)
+  write_list(everyone_list, everyone, now + ahead, now + ahead, asked - everyone.asked, passed - everyone.passed, new_priority)
 end
 add(everyone, now, FINE_GRAIN, now, asked - everyone.asked, passed - everyone.passed, new_priority)
 redis.call(
   'HSET', state, 'now', now, 'redis_now', redis_now,
-  'sharing', pack('<ddd', level, reshare_at, old_release_at), 'everyone', packed_ledger(everyone)
+  'sharing', pack('<ddd', level, reshare_at, old_release_at), 'everyone', packed_ledger(everyone),
+  unpack(#names > 0 and {'last_user', names[1], 'last_user_at', now} or {})
 )
 
 -- For each user who is being refused, the most that could pass between now and the horizon: a credit, and a
@@ -153,5 +165,5 @@ if #throttled > 0 then
 end
 -- The old release would count a late report as recent, and so refuse a user who is inside its allocation.
 local leasing = lending and recovering == 0 and not upgrading
-answers[1] = pack('<dddddB', now, redis_now - now, asked, passed, total - left, leasing and 1 or 0)
+answers[1] = pack('<ddddddB', now, redis_now - now, began, asked, passed, total - left, leasing and 1 or 0)
 return table.concat(answers)

@@ -6,6 +6,8 @@
     late        An answer is overdue, so the node decides on its share. If the answer comes soon, it joins.
     alone       A call has failed. The node decides on its share.
     rejoining   It still does, but tells Redis, so that after a second Redis knows what the DSP has had.
+
+A node also rejoins when it finds that Redis has lost its counts, so it keeps to its share while that goes on.
 """
 
 import asyncio
@@ -31,6 +33,7 @@ _CLUSTER_CALLS_A_SECOND: Final = 2000
 _URGENT_CALLS_SAVED: Final = 3
 _REPORT_SECONDS: Final = 0.1
 _ALONE_CALL_SECONDS: Final = 0.25
+_COUNTS_LOST: Final = "Redis has lost its counts. If this goes on, set its maxmemory-policy to noeviction."
 _PROBE_SECONDS: Final = 2.0
 _TIMER_SECONDS: Final = 0.001  # uvloop rounds a shorter wait to none, and would spin
 
@@ -54,9 +57,14 @@ class SharedAdmission:
         self.joined = False
         self.fallbacks = 0
         self.error = ""  # why the last call failed, if it did
-        self._reported = ""
+        self._reported = ""  # why it last left
+        self._counts_lost = 0
+        self._began: float | None = None
         self._called_at = self._urgent_call_at = self._left_at = -math.inf
         self._join_at = -math.inf  # a node that finds Redis at its start has nothing to tell it
+
+    def _advice(self) -> str:
+        return _COUNTS_LOST if self._reported == _COUNTS_LOST else f"Bring Redis back. {self.error}".strip()
 
     def configure(self, limits: Limits) -> None:
         self._local.configure(limits)
@@ -121,11 +129,18 @@ class SharedAdmission:
             if self._overdue:
                 self._overdue.cancel()
         self.error = ""
+        load = self._authority._load
+        if self._began not in (None, load.began):
+            self._counts_lost += 1
+            self._leave(batch, _COUNTS_LOST)
+            self._join_at = max(self._join_at, self._clock() + 1)
+        self._began = load.began
         if self.joined:
-            local.deliver(batch, grants, self._authority._load, crowded)
+            local.deliver(batch, grants, load, crowded)
         elif was_joined and self._clock() - self._left_at <= _LATE_SECONDS:
             local.discount(batch, grants)
-            self._join()
+            if batch.began >= self._join_at:
+                self._join()
         elif was_joined or self._join_at == math.inf:
             local.take_batch()  # likewise
             self._join_at = self._clock() + 1
@@ -152,10 +167,10 @@ class SharedAdmission:
         log(logging.INFO, "redis-joined")
 
     def _leave(self, batch: Batch, why: str) -> None:
-        if self._join_at < math.inf or why != self._reported:
+        if self.joined or why != self._reported:
             self._reported = why
             log(logging.ERROR, "redis-lost", error=why, nodes=self.nodes)
         if self.joined:
             self.joined, self._left_at = False, self._clock()
-            self.fallbacks += 1
+            self.fallbacks += why != _COUNTS_LOST
             self._local.leave(batch)

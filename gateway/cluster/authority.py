@@ -15,6 +15,7 @@ from redis.asyncio import Redis
 from gateway.admission import Decision, Limits, terms
 from gateway.cluster._wire import Ask as Ask
 from gateway.cluster._wire import Load, unpack_reply
+from gateway.cluster._wire import keys_of as keys_of
 from gateway.cluster._wire import pack_batch as pack_batch
 from gateway.cluster.connection import script
 from gateway.runtime.logs import log
@@ -56,7 +57,7 @@ def admit_script() -> str:
 
 class Authority:
     def __init__(self, redis: Redis, prefix: str) -> None:
-        self._admit, self._key = redis.register_script(admit_script()), prefix + "admission"
+        self._admit, self._prefix = redis.register_script(admit_script()), prefix
         self.calls = 0
         self._load = Load()  # at the last call
         self._resumed = False
@@ -85,7 +86,8 @@ class Authority:
             now = sent + self._offset
         batch = pack_batch(limits, asks, priority, waited, now, own_clock=on_own_clock, resumed=self._resumed)
         self.calls += 1
-        now, redis_ahead, load, answers = unpack_reply(await self._admit([self._key], batch, self._redis))
+        reply = await self._admit(keys_of(self._prefix, asks), batch, self._redis)
+        now, redis_ahead, load, answers = unpack_reply(reply)
         self._resumed, self._load = True, load
         if on_own_clock:
             self._keep_time(sent, now, redis_ahead)

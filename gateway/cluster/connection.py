@@ -1,11 +1,13 @@
 """The way to Redis: plain, over TLS or through Sentinel."""
 
 import contextlib
+import inspect
 import ssl
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import redis
 from redis.asyncio import Redis
 from redis.asyncio.connection import SSLConnection, parse_url
 from redis.asyncio.retry import Retry
@@ -33,9 +35,17 @@ class _Tls(SSLConnection):
 
     def __init__(self, *, context: ssl.SSLContext, **options: Any) -> None:
         super().__init__(**options)
-        context.check_hostname = self.ssl_context.check_hostname  # the URL may set these
-        context.verify_mode = self.ssl_context.cert_reqs
-        self.ssl_context.context = context
+        # It has no public way to take one, so what it will connect with is checked.
+        with contextlib.suppress(AttributeError, LookupError):
+            context.check_hostname = self.check_hostname  # the URL may set these
+            context.verify_mode = self.cert_reqs
+            self.ssl_context.context = context
+            if self._connection_arguments()["ssl"] is context:  # not ours
+                return
+        raise InputError(
+            f"redis-py {redis.__version__} would ignore cluster.ca and cluster.certificate: "
+            "install an earlier one, or upgrade Fairgate"
+        )
 
 
 class _TlsThroughSentinel(SentinelManagedConnection, _Tls):
@@ -60,6 +70,7 @@ def _with_context(client: Redis, context: ssl.SSLContext | None) -> Redis:
         managed = issubclass(pool.connection_class, SentinelManagedConnection)
         pool.connection_class = _TlsThroughSentinel if managed else _Tls
         pool.connection_kwargs["context"] = context
+        pool.make_connection()  # type: ignore[no-untyped-call]  # so that the check is made at the start
     return client
 
 
@@ -92,7 +103,12 @@ def connect(settings: ClusterSettings, moved_to: tuple[str, int] | None = None) 
         "socket_timeout": 1,
         "socket_connect_timeout": 1,
         "retry": Retry(NoBackoff(), 0),
+        "protocol": 2,
     }
+    # With that protocol and no name for itself, redis-py sends no CLIENT command. Redis 7.0 has no way to
+    # allow CLIENT SETINFO in an ACL. The way to give no name has changed.
+    has_driver_info = "driver_info" in inspect.signature(Redis).parameters
+    common |= dict.fromkeys(["driver_info"] if has_driver_info else ["lib_name", "lib_version"])
     context = _context(settings, in_url)
     options = common | {"password": read_secret(settings.password_file, settings.password_env)}
     if not settings.sentinels:

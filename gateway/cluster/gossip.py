@@ -6,12 +6,15 @@ Every node keeps its own copy of all of it and puts back whatever Redis lacks, s
 import asyncio
 import hashlib
 import json
+import logging
 from collections import deque
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, Final, Protocol
 
 from allocator.errors import InputError
 from allocator.files import write_file
+from allocator.store import Watch
 from gateway.cluster.connection import script
 from gateway.control import Control
 from gateway.control.changes import Order
@@ -19,12 +22,14 @@ from gateway.history.digest import Digest
 from gateway.monthly.publications import Publication
 from gateway.proxy.gate import Gate
 from gateway.proxy.tally import Second
+from gateway.runtime.logs import log
 
 _SILENCE_SECONDS: Final = 3  # after which a node is not counted
 _OVERDUE_SECONDS: Final = 1.25  # two missed beats, after which it may be deciding alone
 _SECONDS_KEPT: Final = 3600
 _SECONDS_AT_ONCE: Final = 100
 _KEYS_KEPT_SECONDS: Final = 70 * 86400
+_KEEP_EVERY_SECONDS: Final = 0.5
 _FILE_FORMAT: Final = 1
 
 
@@ -48,15 +53,19 @@ class Gossip:
         self._read_to: bytes = b"0"
         self._counts: deque[int] = deque(maxlen=4)
         self._member, self._described = "", None
-        self.disagreement = False
+        self.disagreement = self._has_beaten = False
         self.heard = self.silent = 0
-        self._file = service.gate.config.storage.directory / "cluster-allocations.json"
-        if self._file.exists():
-            kept = json.loads(self._file.read_bytes())
-            if kept["format"] > _FILE_FORMAT:
-                raise InputError("is from a newer Fairgate, so upgrade this one", file=self._file)
-            for text in kept["publications"]:
-                self._control.offer(Publication.from_json(text))
+        file = service.gate.config.storage.directory / "cluster-allocations.json"
+        self._watch = Watch("copy of the cluster's allocations", file)
+        self._control.stores.append(self._watch)
+        self._unkept = False  # whether the file lacks something
+        self._kept_at_removals = 0
+        try:
+            with self._watch.using():
+                for publication in _read_publications(file):
+                    self._control.offer(publication)
+        except InputError as error:  # Redis has them too
+            log(logging.ERROR, "allocation-unusable", error=str(error))
 
     def use(self, redis: Any) -> None:
         self._redis = redis
@@ -86,8 +95,11 @@ class Gossip:
         if is_new:  # Redis may have lost seconds that no other node had yet read
             self._resend()
         self.disagreement = len({member.split()[0] for member in members}) > 1
-        self._counts.append(len(members))
-        return max(self._counts)
+        if not is_new:  # a list that has only just begun, or been evicted, may lack the others
+            self._counts.append(len(members))
+        unknown = self._service.gate.config.cluster.nodes_if_unknown if self._has_beaten else 0
+        self._has_beaten = True
+        return max(len(members), max(self._counts, default=unknown))
 
     async def leave(self) -> None:
         await self._redis.zrem(self._prefix + "nodes", self._member)
@@ -117,13 +129,27 @@ class Gossip:
             is_news = month not in control.publications or control.publications[month].published_at < at
             if is_news and (text := await self._redis.hget(self._prefix + "publications", month)):
                 control.offer(Publication.from_json(text.decode()))
-                kept = [control.publications[each].to_json() for each in sorted(control.publications)[-3:]]
-                document = json.dumps({"format": _FILE_FORMAT, "publications": kept})
-                await asyncio.to_thread(write_file, self._file, document)
+                self._unkept = True
         for month, publication in list(control.publications.items()):
             if stamps.get(month, 0) < publication.published_at:
                 await self._put("publications", month, publication.to_json())
                 await self._put("published", month, repr(publication.published_at))
+
+    async def _wait_and_keep(self) -> None:
+        """Keeps the allocations on disk, for a gateway that starts while Redis is down."""
+        await asyncio.sleep(_KEEP_EVERY_SECONDS)
+        known = self._control.publications
+        try:
+            await asyncio.to_thread(self._write, [known[month] for month in sorted(known)[-3:]])
+        except InputError as error:
+            log(logging.ERROR, "allocation-not-kept", error=str(error))
+
+    def _write(self, publications: list[Publication]) -> None:
+        with self._watch.using():
+            if self._unkept or self._watch.removals > self._kept_at_removals:
+                texts = [each.to_json() for each in publications]
+                write_file(self._watch.path, json.dumps({"format": _FILE_FORMAT, "publications": texts}))
+                self._unkept, self._kept_at_removals = False, self._watch.removals
 
     async def share_seconds(self) -> None:
         key = self._prefix + "seconds"
@@ -148,6 +174,18 @@ class Gossip:
             if fields[b"node"].decode() != self._service.node:
                 self._service.announce(_second(fields))
                 await asyncio.sleep(0)
+
+
+def _read_publications(file: Path) -> list[Publication]:
+    try:
+        kept = json.loads(file.read_bytes())
+        if kept["format"] > _FILE_FORMAT:
+            raise InputError("it is from a newer Fairgate, so upgrade this one")
+        return list(map(Publication.from_json, kept["publications"]))
+    except FileNotFoundError:
+        return []
+    except (ValueError, LookupError, TypeError):
+        raise InputError("it is damaged") from None
 
 
 def _position(text: bytes) -> tuple[int, ...]:

@@ -63,6 +63,9 @@ class Node(Collector):
         yield CounterMetricFamily(
             name + "redis_lost", "Times that Redis was late or gone.", self.admitter.fallbacks
         )
+        yield CounterMetricFamily(
+            name + "counts_lost", "Times that Redis had lost its counts.", self.admitter._counts_lost
+        )
         yield GaugeMetricFamily(name + "nodes", "Gateways at the last count.", self.admitter.nodes)
         yield GaugeMetricFamily(
             name + "config_disagreement", "1 if gateways differ.", self.gossip.disagreement
@@ -123,12 +126,12 @@ class Node(Collector):
 
     def _post_notices(self) -> None:
         admitter, silent = self.admitter, self.gossip.silent
-        alone = f"Redis is lost, so this gateway has 1/{admitter.nodes} of capacity. Bring Redis back."
+        alone = f"This gateway cannot rely on Redis, so it has 1/{admitter.nodes} of capacity."
         differ = "The gateways' configurations differ. Make the files the same, and reload."
         failing = " ".join(f"Redis failed in {what}: {cause}" for what, cause in self._failing.items())
         kept = f"Gateways that have fallen silent: {silent}. Their share of capacity is not being lent."
         for name, notice in (
-            ("redis", not admitter.joined and f"{alone} {admitter.error}".strip()),
+            ("redis", not admitter.joined and f"{alone} {admitter._advice()}"),
             ("nodes", self.gossip.disagreement and differ),
             ("sharing", admitter.joined and failing),
             ("silent", admitter.joined and silent > 0 and kept),
@@ -178,6 +181,7 @@ async def attach(service: _Host) -> AsyncIterator[Node | None]:
             repeating(node.admitter.wait_and_call),
             repeating(node.wait_and_talk),
             repeating(node._wait_and_report),
+            repeating(node.gossip._wait_and_keep),
         ):
             yield node
     finally:

@@ -3,7 +3,7 @@
 import secrets
 from typing import Any, Final
 
-from redis.exceptions import RedisError
+from redis.exceptions import RedisError, ResponseError
 
 from allocator.errors import InputError
 from gateway.admission import Limits
@@ -27,8 +27,22 @@ _COMMANDS: Final = (
 _KEYS: Final = ("orders", "nodes", "seconds", "admission", "admission:users", "admission:everyone")
 
 
-async def try_redis(settings: ClusterSettings) -> None:
-    """An InputError says what Redis refused."""
+async def _eviction_warning(redis: Any) -> str:
+    try:  # hosted services often forbid CONFIG GET
+        policy = (await redis.info("memory")).get("maxmemory_policy")
+    except ResponseError:
+        policy = None
+    if policy == "noeviction":
+        return ""
+    return (
+        f"Redis's maxmemory-policy {f'is {policy}' if policy else 'could not be read with INFO'}. "
+        "Make sure that it is noeviction, or a full Redis drops the gateways' counts, "
+        "and each falls back to its own share of capacity."
+    )
+
+
+async def try_redis(settings: ClusterSettings) -> str:
+    """Any warning. An InputError says what Redis refused."""
     master, prefix = Master(settings), f"{key_prefix(settings)}trial-{secrets.token_hex(4)}:"
     try:
         await master.renew()
@@ -39,6 +53,7 @@ async def try_redis(settings: ClusterSettings) -> None:
             await redis.register_script(script("put"))([prefix + "orders"], ["mode", "", 60])
             for name, key, *rest in map(str.split, _COMMANDS):
                 await redis.execute_command(name, prefix + key, *rest)
+            return await _eviction_warning(redis)
         finally:
             for key in _KEYS:
                 await redis.pexpire(prefix + key, 0)

@@ -34,9 +34,8 @@ local function read_list(ledger, key, since, ahead)
   end
 end
 
--- `user` is nil for the cluster's list. Times are by Redis's clock.
-local function write_list(state, user, ledger, now, first_at, asked, passed, other)
-  local key = state .. (user and ':of:' .. user or ':everyone')
+-- Times are by Redis's clock. True for a list's first entry in each second.
+local function write_list(key, ledger, now, first_at, asked, passed, other)
   local last, older = redis.call('LINDEX', key, '-1'), 0
   local at, a, p, o, written_at, _ = NEVER, 0, 0, 0, NEVER, nil
   if last then at, _, _, _, a, p, o, written_at = read(LISTED, last) end
@@ -48,9 +47,11 @@ local function write_list(state, user, ledger, now, first_at, asked, passed, oth
   if older > 0 then redis.call('LTRIM', key, at < now - 1 and -1 or older, '-1') end
   if math.floor(now) ~= math.floor(written_at) then
     redis.call('EXPIRE', key, LISTS_KEPT_SECONDS)
-    if user then
-      redis.call('ZADD', state .. ':active', now, user)
-      redis.call('EXPIRE', state .. ':active', LISTS_KEPT_SECONDS)
-    end
+    return true
   end
+end
+
+local function list_as_active(key, user, now)
+  redis.call('ZADD', key, now, user)
+  redis.call('EXPIRE', key, LISTS_KEPT_SECONDS)
 end

@@ -2,9 +2,25 @@ import contextlib
 
 import pytest
 
-from gateway.cluster import admitter
+from gateway.cluster import admitter, authority
 from tests.support.gateway import TOKEN, running, write_config
 from tests.support.redis import redis_server
+
+ONLY_DECLARED_KEYS = """
+local declared, call = {}, redis.call
+for _, key in ipairs(KEYS) do declared[key] = true end
+local redis = {call = function(command, ...)
+  assert(command == 'TIME' or declared[...], 'the script uses a key that it does not declare')
+  return call(command, ...)
+end}
+"""
+
+
+@pytest.fixture
+def only_declared_keys(monkeypatch):
+    """Redis asks this of scripts but does not enforce it."""
+    source = ONLY_DECLARED_KEYS + authority.admit_script()
+    monkeypatch.setattr(authority, "admit_script", lambda: source)
 
 
 @pytest.fixture

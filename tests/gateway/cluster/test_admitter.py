@@ -133,5 +133,24 @@ async def test_a_flush_lends_nothing_for_a_second(redis):
     assert arrivals.busiest_second(arrivals.passed(case, outcomes), 3.5) <= case.limits.total + again
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("lost", "every"),
+    [(["admission", "admission:users"], 0.01), (["admission:users"], 0.3), (["admission"], 1.2)],
+)
+async def test_however_often_keys_are_evicted_the_dsp_is_protected(redis, lost, every):
+    case = arrivals.the_storm(8)
+    async with cluster_of(redis, case.limits) as cluster:
+        await cluster.play(case, 0, 3.5, EVEN)
+        times = [round(3.5 + every * step, 2) for step in range(round(2.4 / every) + 1)]
+        for start, end in itertools.pairwise([*times, 8]):
+            await cluster.client.delete(*("{test}:" + key for key in lost))
+            await cluster.play(case, start, end, EVEN)
+        assert all(node.joined for node in cluster.nodes)
+    outcomes = cluster.outcomes()
+    assert refused(case, outcomes) == {"B", "D"}
+    assert arrivals.busiest_second(arrivals.passed(case, outcomes), 3) <= case.limits.total
+
+
 def test_calls_are_spaced_more_widely_in_a_larger_cluster():
     assert [seconds_between_calls(nodes) for nodes in (1, 10, 50, 500)] == [0.005, 0.005, 0.025, 0.04]

@@ -1,6 +1,7 @@
 """Failovers, full memory, Redis Cluster, access rules, clocks, and a gateway that is cut off."""
 
 import asyncio
+import math
 import re
 import ssl
 import time
@@ -14,6 +15,7 @@ from allocator.errors import InputError
 from gateway.admission import Limits
 from gateway.cluster import _master
 from gateway.cluster.authority import Ask, Authority
+from gateway.cluster.connection import connect
 from gateway.cluster.trial import try_redis
 from gateway.config.cluster import ClusterSettings
 from gateway.runtime import logs
@@ -83,6 +85,37 @@ async def test_at_maxmemory_the_mode_spreads_and_what_fails_is_reported(nodes, r
     await all_say(gateways, "sharing_failed", 0)
 
 
+async def test_a_redis_that_evicts_our_keys_is_warned_of_and_leaves_each_gateway_its_share(nodes, redis):
+    gateways = await nodes(
+        2, cluster := {"redis_url": redis.url, "nodes_if_unknown": 2}, capacity={"total": 30}
+    )
+    await ready(gateways)
+    await tell(redis, "CONFIG", "SET", "maxmemory-policy", "volatile-lru")
+    assert "is volatile-lru" in await try_redis(ClusterSettings(**cluster))
+    await tell(redis, "CONFIG", "SET", "maxmemory", 1)
+    await all_say(gateways, "fallback", 1)
+    began, passed = time.monotonic(), 0
+    while time.monotonic() < began + 2.5:  # by when the list of gateways has been evicted several times
+        passed += [(await gateway.send("A")).status for gateway in gateways].count(200)
+        await asyncio.sleep(0.01)
+    assert 0 < passed <= 30 * math.ceil(time.monotonic() - began)
+    assert "1/2 of capacity. Redis has lost its counts" in gateways[0].service.notices["redis"]
+    assert await gateways[0].metric("fairgate_cluster_counts_lost_total") > 1
+    await tell(redis, "CONFIG", "SET", "maxmemory", 0)
+    await ready(gateways)
+
+
+def test_a_redis_py_that_would_ignore_our_authority_is_refused(tmp_path, monkeypatch):
+    write_authorities(tmp_path / "ca.pem", trustme.CA())
+    settings = ClusterSettings(redis_url="rediss://127.0.0.1:1", ca=tmp_path / "ca.pem")
+    connect(settings)
+    monkeypatch.setattr(
+        "redis.asyncio.connection.RedisSSLContext.get", lambda _: ssl.create_default_context()
+    )
+    with pytest.raises(InputError, match=r"would ignore cluster\.ca"):
+        connect(settings)
+
+
 async def test_redis_cluster_is_followed_to_the_node_that_has_our_keys(nodes, tmp_path):
     def member(name):
         options = ("--cluster-enabled", "yes", "--cluster-config-file", name, "--cluster-port", free_port())
@@ -115,14 +148,15 @@ async def test_the_documented_acl_is_enough(nodes, tmp_path, monkeypatch, versio
         await tell(redis, *rule)
         monkeypatch.setenv("FAIRGATE_REDIS_PASSWORD", "sesame")
         cluster = {"redis_url": redis.url.replace("//", "//fairgate@")}
-        await try_redis(ClusterSettings(**cluster))
+        assert await try_redis(ClusterSettings(**cluster)) == ""
         assert await tell(redis, "DBSIZE") == 0
         gateways = await nodes(2, cluster)
         await ready(gateways)
         assert [(await gateways[0].send("A")).status for _ in range(3)] == [200] * 3
         await mode_spreads(*gateways, "observe")
-        denied = await tell(redis, "ACL LOG")
-        assert [each for each in denied if "client" not in str(each["object"])] == []  # redis-py names itself
+        assert await tell(redis, "ACL LOG") == []
+        await tell(redis, "ACL", "SETUSER", "fairgate", "-info")
+        assert "could not be read" in await try_redis(ClusterSettings(**cluster))
         await tell(redis, "ACL", "SETUSER", "fairgate", "-xadd")
         with pytest.raises(InputError, match="xadd"):
             await try_redis(ClusterSettings(**cluster))

@@ -12,7 +12,7 @@ from gateway.cluster.authority import Ask, Authority, Grant
 from tests.support import arrivals
 from tests.support.cluster import cluster_of, refused
 
-pytestmark = pytest.mark.usefixtures("patient")
+pytestmark = pytest.mark.usefixtures("patient", "only_declared_keys")
 RULES = {
     "window": 1 - 1e-6,
     "headroom": (3, 0.01, 0.035),
