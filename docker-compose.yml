@@ -1,4 +1,4 @@
-# A trial cluster, published on loopback only. See docs/deployment.md.
+# A trial cluster, published on loopback only. See docs/operations.md.
 x-gateway: &gateway
   build: .
   command: [serve, /etc/fairgate/compose/gateway.toml]

@@ -1,4 +1,4 @@
-# Three gateways with mutual TLS. docs/deployment.md says what to create first.
+# Three gateways with mutual TLS. docs/operations.md says what to create first.
 apiVersion: v1
 kind: ConfigMap
 metadata: {name: fairgate}
