@@ -1,0 +1,257 @@
+"""Gives each request the best connection to the DSP that there is, or has it wait for one.
+
+An unused connection is in one of three lists:
+
+    idle       its last answer was good. Priority takes the latest, and ordinary requests leave it a few
+    _untried   it is new. Ordinary requests take these first, so that priority seldom has to
+    _doubted   its last answer failed or was slow. It is used, or replaced, only if there is nothing better
+
+A request that finds none waits for whichever comes first: a new connection, or one that is given back.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any, Final
+
+from gateway.proxy.exchange import Exchange
+from gateway.proxy.replies import Failure
+from gateway.upstream._connection import Connection, Done
+from gateway.upstream._dial import connect_failure, dial
+from gateway.upstream._server import Server
+from gateway.upstream._servers import Servers
+
+_KEPT_FOR_PRIORITY: Final = 8
+# Handshakes take the loop's time, so answers are read late, so more connections seem to be needed.
+_OPENED_AT_ONCE: Final = 8
+_PATIENCE_SECONDS: Final = 0.1  # after which more are, up to as many again as are open
+_DESPERATE_SECONDS: Final = 1.0  # after which it takes any that is unused
+_RENEW_AGAIN_SECONDS: Final = 1.0
+# The fault may be a meter's, or the whole DSP's. Then no new connection is better, so few are tried.
+_REPLACED_EACH_SECOND: Final = 1.0
+_REPLACED_AT_ONCE: Final = 10.0
+_SLOW_TIMES_USUAL: Final = 4.0
+_SLOW_BY_SECONDS: Final = 0.05
+_USUAL_STEP: Final = 0.03
+
+
+class _Waiter:
+    def __init__(self, exchange: Exchange, done: Done, since: float) -> None:
+        self.exchange, self.done, self.since = exchange, done, since
+
+
+class _Queue:
+    """The priority requests that wait for a connection, or all the others."""
+
+    def __init__(self, strikes_to_replace: int) -> None:
+        self.waiters: deque[_Waiter] = deque()
+        self.strikes_to_replace = strikes_to_replace
+        self.overdue = 0  # waiters that were out of patience at the last sweep
+        self.opening = 0
+        self._replaced_until = -math.inf
+
+    def may_replace(self, now: float) -> bool:
+        until = max(self._replaced_until, now) + 1 / _REPLACED_EACH_SECOND
+        if until - now > _REPLACED_AT_ONCE / _REPLACED_EACH_SECOND:
+            return False
+        self._replaced_until = until
+        return True
+
+
+class Connections:
+    """A subclass says what a connection is, and calls `sweep` several times a second."""
+
+    def __init__(self, servers: Servers, spawn: Callable[[Coroutine[Any, Any, Any]], object]) -> None:
+        self._servers, self.gate, self._spawn = servers, servers.gate, spawn
+        self.open: set[Connection] = set()
+        self.idle: list[Connection] = []  # the most recently used is last, and least likely to be stale
+        self._untried: list[Connection] = []
+        self._doubted: list[Connection] = []
+        self._priority, self._ordinary = _Queue(1), _Queue(2)
+        self._has_seen_priority = False
+        self._usual_seconds = 0.0
+        self._swept_at = self.gate.clock()
+        self._failure: Failure | None = None  # of the last attempt to open one
+        self._renew_at = -math.inf
+
+    def make(self, server: Server) -> Connection:
+        raise NotImplementedError
+
+    def kept_for_priority(self) -> int:
+        """Up to half, so that requests which come one at a time need only one connection of each kind."""
+        return min(_KEPT_FOR_PRIORITY, (len(self.open) + int(self._has_seen_priority)) // 2)
+
+    def carry(self, exchange: Exchange, done: Done) -> None:
+        now, queue = self.gate.clock(), self._ordinary
+        if exchange.is_priority:
+            queue, self._has_seen_priority = self._priority, True
+        if not queue.waiters and (connection := self._take(queue, now, False)) is not None:
+            connection.send(exchange, done)
+        else:
+            queue.waiters.append(_Waiter(exchange, done, now))
+            self._serve(now)
+            self._open_more()
+
+    def give_back(self, connection: Connection, exchange: Exchange) -> None:
+        """Once the request has its answer, or has failed."""
+        now, status = exchange.settled_at, exchange.status
+        server, usual = connection.server, self._usual_seconds
+        seconds, connection.since = now - connection.since, now
+        if status < 400:
+            # A running estimate of the time that a third of answers beat, which slow ones cannot drag up.
+            step = 1 + _USUAL_STEP if seconds > usual else 1 - 2 * _USUAL_STEP
+            self._usual_seconds = usual = max(0.001, usual * step if usual else seconds)
+        if status >= 500 or (usual and seconds > _SLOW_TIMES_USUAL * usual + _SLOW_BY_SECONDS):
+            connection.strikes += 1
+            server.answered_badly(status >= 500, now)
+        else:
+            connection.strikes = 0
+            if server.strikes:
+                server.answered_well()
+        if connection.spare is not None:
+            connection.unwatch()
+            if connection.tls and status < 400:
+                server.sessions.keep(connection.tls, connection.opened_at, now, self.gate.wall_clock())
+        if connection.is_spent or now - self._swept_at > connection.idle_seconds:  # see `sweep`
+            connection.close()
+            return
+        (self._doubted if connection.strikes else self.idle).append(connection)
+        if self._priority.waiters or self._ordinary.waiters:
+            self._serve(now)
+
+    def _take(self, queue: _Queue, now: float, is_desperate: bool) -> Connection | None:
+        while (connection := self._choose(queue, now, is_desperate)) is not None:
+            if self._is_usable(connection, now) and not connection.transport.is_closing():
+                connection.since = now
+                return connection
+            connection.close()
+        return None
+
+    def _is_usable(self, connection: Connection, now: float) -> bool:
+        is_fresh = now - connection.since <= connection.idle_seconds
+        return is_fresh and not connection.is_spent and connection.dsp is self.gate.dsp
+
+    def _choose(self, queue: _Queue, now: float, is_desperate: bool) -> Connection | None:
+        idle, untried = self.idle, self._untried
+        if queue is self._ordinary:
+            if untried:
+                return untried.pop(0)
+            if len(idle) > (kept := self.kept_for_priority()):
+                return idle.pop(len(idle) - kept - 1)
+        if idle and (is_desperate or queue is self._priority):
+            return idle.pop()
+        if untried and (is_desperate or not untried[-1].strikes):
+            return untried.pop()
+        if not self._doubted:
+            return None
+        connection = self._doubted.pop(0)
+        if is_desperate or connection.strikes < queue.strikes_to_replace or not queue.may_replace(now):
+            return connection
+        connection.close()
+        return None
+
+    def _serve(self, now: float) -> None:
+        for queue in (self._priority, self._ordinary):
+            while queue.waiters:
+                if queue.waiters[0].exchange.outcome:  # a stop has ended it, and said that it was not sent
+                    self._turn_away(queue, Failure.UNREACHABLE)
+                    continue
+                is_desperate = self._failure is not None or now - queue.waiters[0].since > _DESPERATE_SECONDS
+                if (connection := self._take(queue, now, is_desperate)) is None:
+                    break
+                waiter = queue.waiters.popleft()
+                queue.overdue = max(0, queue.overdue - 1)
+                connection.send(waiter.exchange, waiter.done)
+
+    def _open_more(self) -> None:
+        for queue in (self._priority, self._ordinary):
+            most = max(_OPENED_AT_ONCE, 0 if self._failure else min(queue.overdue, len(self.open)))
+            while queue.opening < min(most, len(queue.waiters)):
+                queue.opening += 1
+                self._spawn(self._open_for(queue))
+
+    async def _open_for(self, queue: _Queue) -> None:
+        began = self.gate.clock()
+        try:
+            failure = await self._open(None)
+        finally:
+            queue.opening -= 1
+        if failure is not None:
+            if any(each.exchange is not None for each in self.open):
+                return  # one may yet be given back, and the sweep tries again
+            if queue.waiters and queue.waiters[0].since <= began:
+                self._turn_away(queue, failure)
+        self._open_more()
+
+    async def _open(self, on_trial: Server | None) -> Failure | None:
+        try:
+            connection = await dial(self._servers, self.make, on_trial)
+        except Exception as error:  # of any kind, or a request would keep its place for ever
+            if on_trial:
+                return None
+            self._failure = connect_failure(error)
+        else:
+            self._failure, connection.since = None, self.gate.clock()
+            if not connection.is_spent:
+                self.open.add(connection)
+            if on_trial and on_trial.strikes:
+                connection.strikes = 1
+                self._untried.insert(0, connection)
+            else:
+                self._untried.append(connection)
+        self._serve(self.gate.clock())
+        return self._failure
+
+    async def _renew(self) -> None:
+        """Old connections go once a new one is open, or once the DSP's certificate is no longer good."""
+        failure = await self._open(None)
+        now = self.gate.clock()
+        if failure is None or failure is Failure.CERTIFICATE:
+            for connection in self._old(now):
+                connection.is_spent = True
+        self._renew_at = now if failure is None else now + _RENEW_AGAIN_SECONDS
+
+    def _old(self, now: float) -> list[Connection]:
+        return [each for each in self.open if each.old_at <= now and not each.is_spent]
+
+    def _turn_away(self, queue: _Queue, failure: Failure) -> None:
+        waiter = queue.waiters.popleft()
+        waiter.done(waiter.exchange.failed(failure))
+
+    def sweep(self) -> None:
+        now, timeouts = self.gate.clock(), self.gate.config.timeouts
+        paused_seconds, self._swept_at = now - self._swept_at, now
+        self._servers.refresh()
+        for connection in list(self.open):
+            # After a pause, an answer may have lain unread for so long that the DSP has since closed.
+            if paused_seconds > connection.idle_seconds:
+                connection.is_spent = True
+            if connection.exchange is not None and now - connection.since > timeouts.response_seconds:
+                connection.fail(Failure.RESPONSE_TIMEOUT)
+        for unused in (self.idle, self._untried, self._doubted):
+            for connection in [each for each in unused if not self._is_usable(each, now)]:
+                connection.close()
+            unused[:] = [each for each in unused if not each.is_spent]
+        self._look_after_waiters(now, timeouts.connect_seconds)
+        if now >= self._renew_at and self._old(now):
+            self._renew_at = math.inf
+            self._spawn(self._renew())
+        for server in self._servers.due_a_trial(now):
+            server.begin_trial(now)
+            self._spawn(self._open(server))
+
+    def _look_after_waiters(self, now: float, connect_seconds: float) -> None:
+        self._serve(now)
+        for queue in (self._priority, self._ordinary):
+            while queue.waiters and now - queue.waiters[0].since > connect_seconds + _PATIENCE_SECONDS:
+                self._turn_away(queue, self._failure or Failure.CONNECT_TIMEOUT)
+            queue.overdue = len([each for each in queue.waiters if now - each.since > _PATIENCE_SECONDS])
+        self._open_more()
+
+    def close(self) -> None:
+        self._servers.close()
+        for queue in (self._priority, self._ordinary):
+            while queue.waiters:
+                self._turn_away(queue, Failure.UNREACHABLE)
+        for connection in list(self.open):
+            connection.transport.abort()

@@ -1,0 +1,65 @@
+"""One address of the DSP, and its health. No I/O; the time is passed in."""
+
+from typing import Final
+
+from gateway.runtime.addresses import Address
+from gateway.upstream._tls import Sessions
+
+STATES: Final = ("healthy", "slow", "failing", "unreachable")
+
+# Fewer would often be chance: where 30% of meters fail, five in a row is one request in 400.
+_IN_A_ROW: Final = 5
+_FIRST_PAUSE_SECONDS: Final = 1.0
+_LONGEST_PAUSE_SECONDS: Final = 30.0
+
+
+class Server:
+    """As far as the gateway can tell. Several machines may stand behind it."""
+
+    def __init__(self, address: Address) -> None:
+        self.address, self.name, self.is_standby = address, "", False
+        self.connections = self.opening = 0
+        self.connect_seconds = 0.0  # the last that succeeded
+        self.unreachable = ""  # why the last attempt to connect failed
+        self.strikes = 0  # answers in a row that failed or were slow
+        self._failed_in_a_row = 0
+        self.failures = 0  # of every kind, since the start
+        self.try_at, self._pause_seconds = 0.0, _FIRST_PAUSE_SECONDS
+        self.sessions = Sessions()
+
+    @property
+    def is_set_aside(self) -> bool:
+        return bool(self.unreachable) or self._failed_in_a_row >= _IN_A_ROW
+
+    @property
+    def state(self) -> str:
+        if self.is_set_aside:
+            return "unreachable" if self.unreachable else "failing"
+        return "slow" if self.strikes >= _IN_A_ROW else "healthy"
+
+    def rank(self) -> tuple[bool, bool, bool, int]:
+        """The lowest gets the next connection. It is only an order, so no address is ever ruled out."""
+        return self.is_set_aside, self.is_standby, self.strikes > 0, self.connections + self.opening
+
+    def connected(self, seconds: float) -> None:
+        self.connect_seconds, self.unreachable = seconds, ""
+        if not self.strikes:
+            self._pause_seconds = _FIRST_PAUSE_SECONDS
+
+    def not_reached(self, why: str, now: float) -> None:
+        self.unreachable, self.try_at = why, now + self._pause_seconds
+        self.failures += 1
+
+    def answered_well(self) -> None:
+        self.strikes = self._failed_in_a_row = 0
+        self._pause_seconds = _FIRST_PAUSE_SECONDS
+
+    def answered_badly(self, failed: bool, now: float) -> None:
+        """If it did not fail, it was slow."""
+        self.strikes, self.try_at = self.strikes + 1, now + self._pause_seconds
+        self._failed_in_a_row = self._failed_in_a_row + 1 if failed else 0
+        self.failures += failed
+
+    def begin_trial(self, now: float) -> None:
+        self._pause_seconds = min(_LONGEST_PAUSE_SECONDS, 2 * self._pause_seconds)
+        self.try_at = now + self._pause_seconds
