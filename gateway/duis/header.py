@@ -19,8 +19,9 @@ _REQUEST_ID: Final = re.compile(rf"({EUI64}):{EUI64}:[0-9]{{1,20}}")
 _COMMAND_VARIANT: Final = re.compile(r"\+?0*([1-9])")
 _REQUIRED: Final = ("RequestID", "CommandVariant", "ServiceReference", "ServiceReferenceVariant")
 
+# Any byte-order mark, any declaration and the root's tag. What is inside those two is for expat to judge.
 _USUAL_OPENING: Final = re.compile(
-    rf"""(?:<\?xml version="1\.0"(?: encoding="(?:UTF|utf)-8")?(?: standalone="(?:yes|no)")?\?>)?{GAP}"""
+    rf"""(?:\xef\xbb\xbf)?(?:<\?xml[^<>]*\?>)?{GAP}"""
     rf"""<((?:[A-Za-z][A-Za-z0-9]{{0,15}}:)?)Request[ \t\r\n][^<>]*>{GAP}<\1""".encode()
 )
 _OPENINGS_REMEMBERED: Final = 512

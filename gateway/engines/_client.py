@@ -2,7 +2,8 @@
 
 The parser calls back for everything that it is fed, so a pipelined request can arrive while the one before
 is still with the DSP. Its events then wait in a queue, and feeding stops until that queue is empty.
-A usual request that arrives whole, on a connection that is doing nothing else, is scanned instead.
+A usual request, on a connection that is doing nothing else, is scanned instead. It must arrive whole, or as
+its head and then its body.
 """
 
 import asyncio
@@ -33,6 +34,7 @@ class Connection(asyncio.Protocol):
         self._parser = httptools.HttpRequestParser(self)
         self._done: Done = self._answered  # made once, and not for each request
         self._unread = b""
+        self._head = b""  # of a usual request, kept until its body comes
         self._unparsed = 0  # bytes fed since the parser last gave anything back
         self._target = b""
         self._headers: Headers = []
@@ -75,7 +77,10 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         link, gate = self._link, self._gate
-        if link.phase is IDLE and not self._stopped and len(data) <= gate.small_request_bytes:
+        is_fresh = link.phase is IDLE
+        if self._head:
+            data, self._head, is_fresh = self._head + data, b"", True
+        if is_fresh and not self._stopped and len(data) <= gate.small_request_bytes:
             reader = self._pool._current_reader()
             found = reader.scan(data)
             if found is not None:
@@ -84,6 +89,9 @@ class Connection(asyncio.Protocol):
                     self._keep, self._unparsed = True, 0
                     exchange = self._exchange = Scanned(gate, link.peer, target, noted, lines, data, reader)
                     self._act(exchange, exchange.whole(body, None))
+                    return
+                if not body and len(data) + missing <= gate.small_request_bytes:
+                    self._head, link.phase, link.since, link.moved = data, BODY, self._engine.now, 0
                     return
         if self._over:
             return

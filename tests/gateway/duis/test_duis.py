@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from gateway.duis import HEADER_WITHIN_BYTES, NAMESPACE, NotDuis, match_usual, parse_header, read_header
 from loadtests import samples
+from loadtests.bench._toolkits import LAYOUTS
 from tests.support.gateway import EUI
 
 A, B = EUI["A"], EUI["B"]
@@ -27,6 +28,7 @@ SPELLINGS = {
     "plain": PLAIN,
     "other prefix": PLAIN.replace("sr:", "duis:").replace("xmlns:sr", "xmlns:duis"),
     "no prefix": PLAIN.replace("sr:", "").replace("xmlns:sr", "xmlns"),
+    "marked, with single quotes": "\ufeff" + PLAIN.replace('"', "'"),
     "lower-case hex": PLAIN.replace(B, B.lower()),
     "white space": PLAIN.replace(B, f"\r\n\t {B}"),
     "byte-order mark": codecs.BOM_UTF8 + PLAIN.encode(),
@@ -57,6 +59,23 @@ def test_the_sender_and_srv_come_from_the_header_alone(spelling):
     body = SPELLINGS[spelling]
     header = read_header(body if isinstance(body, bytes) else body.encode())
     assert (header.sender, header.srv, header.command_variant) == (B, "4.8.1", 1)
+
+
+@pytest.mark.parametrize("toolkit", LAYOUTS)
+def test_what_toolkits_write_takes_the_fast_path(toolkit):
+    body = LAYOUTS[toolkit].format(f"{B}:{A}:7").encode()
+    assert match_usual(body) == parse_header(body) == (B, "4.2", 1, f"{B}:{A}:7")
+
+
+@pytest.mark.parametrize("mark", [b"", codecs.BOM_UTF8, codecs.BOM_UTF8 * 2, codecs.BOM_UTF16_LE])
+@pytest.mark.parametrize("encoding", ["ASCII", "ISO-8859-1", "cp1252", "utf-16", "utf-7", "cp037", "no-such"])
+def test_the_fast_path_takes_just_the_encodings_that_the_parser_does(mark, encoding):
+    body = mark + PLAIN.replace("UTF-8", encoding).encode()
+    try:
+        parsed = parse_header(body)
+    except NotDuis:
+        parsed = None
+    assert match_usual(body) == parsed
 
 
 FAULTS = [
@@ -112,7 +131,7 @@ PIECES = [
 
 @settings(max_examples=1500)
 @given(
-    st.sampled_from(["plain", "no prefix", "lower-case hex"]),
+    st.sampled_from(["plain", "no prefix", "lower-case hex", "marked, with single quotes"]),
     st.lists(st.tuples(st.integers(0, 480), st.integers(0, 3), st.sampled_from(["", *PIECES])), max_size=3),
 )
 def test_the_fast_path_never_disagrees_with_the_parser(spelling, edits):

@@ -1,5 +1,7 @@
 """The fast engine scans a message just as its parser would read it, or not at all."""
 
+import asyncio
+
 import httptools
 import pytest
 from hypothesis import given, settings
@@ -125,6 +127,36 @@ async def test_scanned_or_parsed_the_same_bytes_go_on(
     assert (b"X-Forwarded-User" in dsp.requests[0][0]) != identify_client
     assert answers[0] == answers[1]
     assert fields(answers[0][1])[3:] == [b"A: b", b"Content-Length: 2"]
+
+
+async def send_apart(gateway, client, head, *pieces):
+    client.write(head + wire.END_OF_HEAD)
+    await eventually(lambda: [link.phase for link in gateway.service.engine._links] == ["body"])
+    for piece in pieces:
+        client.write(piece)
+        await asyncio.sleep(0.01)
+
+
+@fast_engine_only
+async def test_a_body_sent_apart_from_its_head_is_scanned_too(start, dsp, connect, monkeypatch):
+    monkeypatch.setattr(httptools, "HttpRequestParser", lambda _: None)
+    gateway = await start()
+    client = await connect(gateway)
+    whole = await client.ask(post(headers=SENT))
+    await send_apart(gateway, client, *post(headers=SENT).split(wire.END_OF_HEAD))
+    assert (await client.answer(), dsp.requests[1]) == (whole, dsp.requests[0])
+
+
+async def test_whatever_follows_a_head_alone_is_read_in_order_or_timed_out(start, dsp, connect, clock):
+    gateway, head = await start(), post().partition(wire.END_OF_HEAD)[0]
+    client = await connect(gateway)
+    for pieces, answers in (([BODY[:9], BODY[9:]], 1), ([BODY + post()], 2)):
+        await send_apart(gateway, client, head, *pieces)
+        assert [(await client.answer())[0] for _ in range(answers)] == [200] * answers
+    assert [body for _, body in dsp.requests] == [BODY] * 3
+    await send_apart(gateway, client, head)
+    clock.now += 11
+    assert (await client.answer())[0] == 408
 
 
 @fast_engine_only
