@@ -108,6 +108,14 @@ def _lists_in(file: Path, *, required: bool) -> list[x509.CertificateRevocationL
         ) from None
 
 
+def _verified_chain(tls: Any) -> list[bytes]:
+    """Before Python 3.13 the method is private, so each Trust first checks that it is there."""
+    if hasattr(tls, "get_verified_chain"):
+        return list(tls.get_verified_chain())
+    chain = tls._sslobj.get_verified_chain() or ()  # not ours
+    return [ssl.PEM_cert_to_DER_cert(each.public_bytes()) for each in chain]
+
+
 class Trust:
     """A file of authorities, and what they have revoked.
 
@@ -116,6 +124,13 @@ class Trust:
     """
 
     def __init__(self, authorities: Path, revocations: Path | None = None) -> None:
+        try:
+            _verified_chain(
+                ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).wrap_bio(ssl.MemoryBIO(), ssl.MemoryBIO())
+            )
+        except AttributeError:
+            cause = "this Python's ssl module does not give a peer's chain; use CPython 3.11 or later"
+            raise InputError(cause, file=authorities) from None
         self._anchors = frozenset(_certificates_in(authorities))
         self._issuers = sorted(filter(None, map(_parsed, self._anchors)), key=_end)
         if len(self._issuers) == len(self._anchors) > 0 and all(map(_out_of_date, self._issuers)):
@@ -145,12 +160,9 @@ class Trust:
         if not (own := tls.getpeercert(binary_form=True)):
             return ()
         if own not in self._chains or not tls.session_reused:
-            inner: Any = tls
-            verified = inner._sslobj.get_verified_chain() or ()  # not ours: public only from Python 3.13
             if len(self._chains) >= _CHAINS_REMEMBERED:
                 del self._chains[next(iter(self._chains))]
-            above = (ssl.PEM_cert_to_DER_cert(each.public_bytes()) for each in verified[1:])
-            self._chains[own] = (own, *above)
+            self._chains[own] = (own, *_verified_chain(tls)[1:])
         return self._chains[own]
 
     def _is_revoked(self, certificate: x509.Certificate) -> bool:

@@ -25,9 +25,11 @@ class Context(ssl.SSLContext):
         """Keeps the way in, so that what a peer said last can be read after its transport has failed."""
         connection = super().wrap_bio(incoming, *others, **options)
         vars(connection)["incoming"] = incoming
-        # These three only call the C methods of the same names, and are called for every request.
-        if inner := vars(connection).get("_sslobj"):
-            vars(connection).update(read=inner.read, write=inner.write, pending=inner.pending)
+        # These only call the C methods of the same names, and are called for every request. In a Python that
+        # keeps those elsewhere, the public ones stay.
+        for name in ("read", "write", "pending"):
+            if method := getattr(getattr(connection, "_sslobj", None), name, None):
+                setattr(connection, name, method)
         return connection
 
 
@@ -78,9 +80,9 @@ def server_context(settings: Tls) -> ssl.SSLContext:
         _load_authority(context, settings.client_ca, settings.client_crl, "tls.client_")
         # Optional, so that a client with no certificate is told why in a 403. A bad one still fails here.
         context.verify_mode = ssl.CERT_OPTIONAL
-        # With no tickets, a session can be resumed only from this context's cache, which a reload discards.
-        context.options |= ssl.OP_NO_TICKET
-        context.num_tickets = 0
+    # Only this context can read its tickets, so no session outlives a reload. Making one is not free.
+    context.num_tickets = 1
+    context.options |= ssl.OP_NO_RENEGOTIATION  # a second handshake would not wait its turn
     context.set_alpn_protocols(["http/1.1"])
     return context
 

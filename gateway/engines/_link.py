@@ -7,6 +7,7 @@ from gateway.proxy.identity import Peer
 
 # What a connection is doing. Only a BUSY one, whose request is with the DSP, is never timed out or evicted.
 HANDSHAKE: Final = "handshake"
+QUEUED: Final = "queued"  # its handshake is waiting for the gateway, so it is not timed out
 IDLE: Final = "idle"
 HEAD: Final = "head"
 BODY: Final = "body"

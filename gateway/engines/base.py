@@ -20,9 +20,11 @@ from gateway.engines._link import HANDSHAKE as HANDSHAKE
 from gateway.engines._link import HEAD as HEAD
 from gateway.engines._link import IDLE as IDLE
 from gateway.engines._link import LINGERING as LINGERING
+from gateway.engines._link import QUEUED as QUEUED
 from gateway.engines._link import WRITING as WRITING
 from gateway.engines._link import Link as Link
 from gateway.engines._proxy_protocol import BadHeader, source_address
+from gateway.engines._reconnects import Reconnects
 from gateway.engines.outbox import Outbox
 from gateway.proxy import replies
 from gateway.proxy.gate import Gate
@@ -52,6 +54,7 @@ class Engine(ABC):
         self.outbox = Outbox()
         self.closed: Counter[str] = Counter()  # connections that the gateway ended, by cause
         self.handshakes, self.lines = Handshakes(gate), Lines(gate)
+        self.reconnects = Reconnects(self.now)
         self._links: set[Link] = set()
         self._distrusted: set[Link] = set()
         self._by_client: defaultdict[str, set[Link]] = defaultdict(set)
@@ -93,6 +96,8 @@ class Engine(ABC):
         grace_ends = time.monotonic() + _GRACE_SECONDS
         for _ in range(int(seconds / 0.02) + 1):
             await asyncio.sleep(0.02)
+            if self.handshakes.queue.waiting:  # their requests are still to come
+                grace_ends = time.monotonic() + _GRACE_SECONDS
             lately = self.now - _GRACE_SECONDS if time.monotonic() < grace_ends else float("inf")
             for link in [link for link in self._links if link.phase in (HANDSHAKE, IDLE)]:
                 if link.since < lately:
@@ -107,6 +112,7 @@ class Engine(ABC):
             task.cancel()
         await self._sweeping.aclose()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        self.handshakes.close()
         await self.close_dsp()
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
@@ -119,15 +125,18 @@ class Engine(ABC):
         link.transport, link.phase, link.since = transport, IDLE, self.now
         if link not in self._links:
             transport.abort()
-        elif tls := transport.get_extra_info("ssl_object"):
+            return
+        name = None
+        if tls := transport.get_extra_info("ssl_object"):
             self._uncount(link)
             link.peer = Peer(link.peer.address, tls, link.peer.via)
             chain = self.handshakes.finished(link.peer, tls)
-            link.chain = chain or ()
+            link.chain, name = chain or (), self.handshakes.name(link.peer)
             if chain is None:
                 self._end(link, HANDSHAKE)
             elif not self._count(link):
                 self._end(link, REFUSED)
+        self.reconnects.opened[name or link.peer.address] += 1
 
     def lost(self, link: Link) -> None:
         self._links.discard(link)
@@ -151,18 +160,21 @@ class Engine(ABC):
         try:
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if proxied:
-                await self._hear(link, client)
+                if not await peek(client, 1):
+                    raise ConnectionResetError
+                link.heard = True
                 if source := await source_address(client):
                     link.peer = Peer(source, via=link.peer.address)
                 link.heard = False
                 if not self._count(link):
                     self._end(link, REFUSED)
                     return
-            if self.handshakes.context:
-                await self._hear(link, client)
-            await loop.connect_accepted_socket(
-                lambda: self.protocol(link), client, ssl=self.handshakes.context
-            )
+            if context := self.handshakes.context:
+                layer = await self.handshakes.shake(link, client, context)
+                await loop.connect_accepted_socket(lambda: layer.under(self.protocol(link)), client)
+                layer.data_received(b"")
+            else:
+                await loop.connect_accepted_socket(lambda: self.protocol(link), client)
         except (OSError, BadHeader) as error:
             self.closed[HANDSHAKE] += 1
             self.lost(link)
@@ -170,11 +182,6 @@ class Engine(ABC):
                 self.handshakes.failed(link.peer, error)
             else:
                 log(logging.DEBUG, "probe", peer=link.peer.address)
-
-    async def _hear(self, link: Link, client: socket.socket) -> None:
-        if not await peek(client, 1):
-            raise ConnectionResetError
-        link.heard = True
 
     def _review_trust(self) -> None:
         now = self.gate.wall_clock()
@@ -217,6 +224,9 @@ class Engine(ABC):
         if len(links) < limit:
             return True
         waiting = sorted((link for link in links if link.phase != BUSY), key=lambda link: link.since)
+        # However many addresses they come from, unfinished handshakes cannot push out the kept connections.
+        if len(unfinished := [link for link in waiting if not link.transport]) > len(links) / 2:
+            waiting = unfinished
         for link in waiting[: 1 + limit // 64]:  # several, so that each newcomer does not cost a sort
             self._end(link, EVICTED)
         return bool(waiting)
@@ -229,6 +239,7 @@ class Engine(ABC):
             replies.forget_shared()
             self._review_trust()
         self._end_distrusted()
+        self.reconnects.review(self.now)
         timeouts = self.gate.config.timeouts
         allowed = {
             HANDSHAKE: timeouts.header_seconds,
@@ -236,7 +247,9 @@ class Engine(ABC):
             IDLE: timeouts.idle_seconds,
         }
         soonest = self.now - SWEEP_SECONDS - min(*allowed.values(), timeouts.body_seconds)
-        for link in [link for link in self._links if link.since < soonest and link.phase != BUSY]:
+        for link in [
+            link for link in self._links if link.since < soonest and link.phase not in (BUSY, QUEUED)
+        ]:
             seconds = allowed.get(
                 link.phase, timeouts.body_seconds + link.moved / timeouts.min_bytes_per_second
             )
