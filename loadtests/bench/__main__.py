@@ -6,23 +6,25 @@ from collections.abc import Callable, Iterator
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from allocator.tables.printing import print_rows
 from gateway import compiled_build_fault, process
 from loadtests import storm
-from loadtests.bench import _journal, _rates, _weak, cluster, measures, servers
+from loadtests.bench import _journal, _rates, _reconnecting, _weak, cluster, measures, servers
 from loadtests.bench.servers import UNLIMITED, Running, Server
 
 MANY = _rates.MANY
 FLOODERS = _rates.FLOODERS
 Proxy = Callable[[bool], Running]  # given whether it is to forward everything
+_OTHER = "Fairgate, other"
 
 
 class Part(StrEnum):
     RATES = "rates"
+    HANDSHAKES = "handshakes"
     DELAYS = "delays"
     STORM = "storm"
     CLUSTER = "cluster"
@@ -33,38 +35,37 @@ class Part(StrEnum):
     SOAK = "soak"
 
 
-def _proxies(dsp: Server, redis: Server, certificates: Path) -> dict[str, Proxy]:
-    def nginx(forward: bool, tls: Path | None = None, log: bool = False) -> Running:
-        return servers.nginx(dsp, {"": UNLIMITED if forward else storm.AVAILABLE}, tls, log=log)
+def _proxies(
+    dsp: Server, redis: Server, other: Path | None, certificates: Path | None = None, both_sides: bool = False
+) -> dict[str, Proxy]:
+    gateway = partial(servers.fairgate, dsp, certificates=certificates, both_sides=both_sides)
 
-    def fairgate(forward: bool, engine: str = "auto", more: str = "", build: str = "") -> Running:
-        return servers.fairgate(dsp, UNLIMITED if forward else 300, engine=engine, more=more, build=build)
+    def nginx(forward: bool, log: bool = False) -> Running:
+        rates = {"": UNLIMITED if forward else storm.AVAILABLE}
+        return servers.nginx(dsp, rates, certificates, log=log, both_sides=both_sides)
+
+    def fairgate(forward: bool, **options: Any) -> Running:
+        return gateway(UNLIMITED if forward else 300, **options)
 
     def many(forward: bool) -> Running:
         total, more = (UNLIMITED, "") if forward else (6000, "traffic.borrowing = false")
-        return servers.fairgate(dsp, total, users=MANY, more=more)
+        return gateway(total, users=MANY, more=more)
 
     def clustered(forward: bool) -> Running:
         return fairgate(
             forward, more=f'cluster = {{ redis_url = "redis://{redis.address}", prefix = "{forward}" }}'
         )
 
-    tls = f"""tls = {{ certificate = "{certificates}/own.pem", client_ca = "{certificates}/ca.pem" }}
-identity = {{ source = "certificate", clients = {{ bench = ["B"] }} }}"""
     return {
         "nginx": nginx,
         "nginx, log": partial(nginx, log=True),
         "HAProxy": lambda forward: servers.haproxy(dsp, UNLIMITED if forward else storm.AVAILABLE),
         "Fairgate": fairgate,
-        "Fairgate, repeating": fairgate,
         "Fairgate, pure Python": partial(fairgate, build="python"),
-        "Fairgate, closing": fairgate,
         "Fairgate, aiohttp": partial(fairgate, engine="aiohttp"),
         "Fairgate, 5,000 users": many,
         "Fairgate, Redis": clustered,
-        "nginx, mutual TLS": partial(nginx, tls=certificates),
-        "nginx, mutual TLS, log": partial(nginx, tls=certificates, log=True),
-        "Fairgate, mutual TLS": partial(fairgate, more=tls),
+        _OTHER: partial(fairgate, checkout=other, build="compiled"),
     }
 
 
@@ -108,6 +109,12 @@ def main(
     only: Annotated[
         list[str] | None, typer.Option(metavar="PROXY", help='For rates, such as "Fairgate, Redis".')
     ] = None,
+    beside: Annotated[
+        Path | None,
+        typer.Option(
+            exists=True, file_okay=False, help="A compiled checkout, as the peer in place of nginx."
+        ),
+    ] = None,
 ) -> None:
     if missing := [name for name in ("nginx", "haproxy", "wrk", "taskset") if not shutil.which(name)]:
         sys.exit(f"error: {', '.join(missing)} not found. On Debian: apt-get install nginx-light haproxy wrk")
@@ -115,13 +122,27 @@ def main(
         print(f"Fairgate will run as pure Python: {reason}", file=sys.stderr)
     os.sched_setaffinity(0, {servers.LOAD_CORE})
     process.allow_open_files(8192)
-    with tempfile.TemporaryDirectory() as folder, servers.dsp() as dsp, servers.redis() as redis:
-        certificates = servers.write_certificates(Path(folder))
-        proxies = _proxies(dsp, redis, certificates)
-        if unknown := set(only or ()) - set(proxies):
-            sys.exit(f"error: no proxy is called {min(unknown)!r}. Choose from: {'; '.join(proxies)}")
+    if unknown := set(only or ()) - set(_rates.ROWS):
+        sys.exit(f"error: no proxy is called {min(unknown)!r}. Choose from: {'; '.join(_rates.ROWS)}")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        servers.dsp() as dsp,
+        servers.dsp(certificates := servers.write_certificates(Path(folder))) as live_dsp,
+        servers.redis() as redis,
+    ):
+        proxies, peer = _proxies(dsp, redis, beside), _OTHER if beside else "nginx"
+        live = _proxies(live_dsp, redis, beside, certificates, both_sides=True)
+        by_load = {
+            _rates.LIVE: live,
+            _rates.PLAIN: proxies,
+            _rates.TUNNEL: _proxies(dsp, redis, beside, certificates),
+        }
         tables = {
-            Part.RATES: (_rates.COLUMNS, _rates.costs(proxies, only or [], seconds, certificates)),
+            Part.RATES: (_rates.COLUMNS, _rates.costs(by_load, only or [], seconds, certificates, peer)),
+            Part.HANDSHAKES: (
+                _reconnecting.COLUMNS,
+                _reconnecting.floods({name: live[name] for name in (peer, "Fairgate")}, certificates),
+            ),
             Part.DELAYS: (
                 ["proxy", "added ms at 2,000/s", "priority p99 ms in a flood", "worst ms"],
                 _delays(proxies, dsp, seconds),

@@ -23,13 +23,20 @@ UNLIMITED = 10_000_000
 _LOGGED = "$msec $remote_addr $http_x_user $http_traceparent $status $request_time $upstream_response_time"
 
 
+def _cpu_seconds(stat: str) -> float:
+    fields = Path(stat).read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 class Server(NamedTuple):
     address: Address
     pid: int
 
     def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return _cpu_seconds(f"/proc/{self.pid}/stat")
+
+    def _loop_seconds(self) -> float:
+        return _cpu_seconds(f"/proc/{self.pid}/task/{self.pid}/stat")
 
     def megabytes(self) -> float:
         return int(Path(f"/proc/{self.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
@@ -71,30 +78,46 @@ def _started(core: int, command: list[str], files: dict[str, str]) -> Iterator[S
 
 
 def write_certificates(folder: Path) -> Path:
-    ca = trustme.CA()
+    """RSA-2048. `own.pem` serves for the proxy, the DSP and the load, and `top-ups.pem` is user A's."""
+    ca = trustme.CA(key_type=trustme.KeyType.RSA)
     ca.cert_pem.write_to_path(str(folder / "ca.pem"))
-    ca.issue_cert("bench").private_key_and_cert_chain_pem.write_to_path(str(folder / "own.pem"))
+    for file, names in {"own.pem": ("bench", "127.0.0.1"), "top-ups.pem": ("top-ups",)}.items():
+        certificate = ca.issue_cert(*names, key_type=trustme.KeyType.RSA)
+        certificate.private_key_and_cert_chain_pem.write_to_path(str(folder / file))
     return folder
+
+
+def _listen(certificates: Path | None) -> str:
+    if not certificates:
+        return "listen 127.0.0.1:PORT backlog=4096;"
+    own = certificates / "own.pem"
+    return f"""listen 127.0.0.1:PORT backlog=4096 ssl; ssl_protocols TLSv1.3; ssl_certificate {own};
+ssl_certificate_key {own}; ssl_verify_client on; ssl_client_certificate {certificates / "ca.pem"};"""
 
 
 def _nginx(core: int, http: str) -> Running:
     config = f"""daemon off; master_process off; pid FOLDER/pid; error_log /dev/null crit;
-events {{ worker_connections 4096; }}
+events {{ worker_connections 8192; }}
 http {{ access_log off; keepalive_requests 100000000; {http} }}"""
     return _started(core, ["nginx", "-e", "stderr", "-c", "FOLDER/nginx.conf"], {"nginx.conf": config})
 
 
-def dsp() -> Running:
+def dsp(certificates: Path | None = None) -> Running:
     answer = samples.response(f"{samples.METER}:{samples.METER}:1", "4.2").decode()
     echo = "add_header traceparent $http_traceparent"
-    return _nginx(LOAD_CORE, f"server {{ listen 127.0.0.1:PORT; {echo}; return 200 '{answer}'; }}")
+    return _nginx(LOAD_CORE, f"server {{ {_listen(certificates)} {echo}; return 200 '{answer}'; }}")
 
 
 def nginx(
-    to: Server, rates: dict[str, int], certificates: Path | None = None, *, log: bool = False
+    to: Server,
+    rates: dict[str, int],
+    certificates: Path | None = None,
+    *,
+    log: bool = False,
+    both_sides: bool = False,
 ) -> Running:
     """`limit_req` for each value of X-User, or under "" for all together. Priority is let past."""
-    zones = limits = listen = ""
+    zones = limits = ""
     for index, (user, rate) in enumerate(rates.items()):
         keys = f'{user} x; default "";' if user else f'{storm.PRIORITY} ""; default x;'
         zones += f"map $http_x_user $k{index} {{ {keys} }}"
@@ -103,16 +126,17 @@ def nginx(
     if log:  # as near to the journal as nginx comes, and likewise written in batches
         zones += f"log_format fate '{_LOGGED}'; "
         limits += "access_log FOLDER/access.log fate buffer=64k flush=1s;"
-    if certificates:
+    onward = "proxy_pass http://dsp;"
+    if certificates and both_sides:
         own = certificates / "own.pem"
-        listen = f"ssl; ssl_certificate {own}; ssl_certificate_key {own}; ssl_verify_client on;"
-        listen += "ssl_protocols TLSv1.3;"
-        listen += f"ssl_client_certificate {certificates / 'ca.pem'}"
+        onward = f"""proxy_pass https://dsp; proxy_ssl_protocols TLSv1.3; proxy_ssl_certificate {own};
+proxy_ssl_certificate_key {own}; proxy_ssl_verify on; proxy_ssl_name bench;
+proxy_ssl_trusted_certificate {certificates / "ca.pem"};"""
     return _nginx(
         PROXY_CORE,
         f"""{zones} upstream dsp {{ server {to.address}; keepalive 128; keepalive_requests 100000000; }}
-server {{ listen 127.0.0.1:PORT {listen}; location / {{ {limits}
-proxy_pass http://dsp; proxy_http_version 1.1; proxy_set_header Connection ""; }} }}""",
+server {{ {_listen(certificates)} location / {{ {limits}
+{onward} proxy_http_version 1.1; proxy_set_header Connection ""; }} }}""",
     )
 
 
@@ -163,14 +187,32 @@ def redis() -> Running:
 
 
 def fairgate(
-    to: Server, total: int, *, engine: str = "auto", users: int = 0, more: str = "", build: str = ""
+    to: Server,
+    total: int,
+    *,
+    engine: str = "auto",
+    users: int = 0,
+    more: str = "",
+    build: str = "",
+    certificates: Path | None = None,
+    both_sides: bool = False,
+    checkout: Path | None = None,
 ) -> Running:
     """As shipped: metrics, history, turns and the journal are on. `users` replaces the example's users."""
     config = f"""listen = {{ traffic = "127.0.0.1:PORT", operator = "127.0.0.1:0", engine = "{engine}" }}
-upstream.url = "http://{to.address}"
+upstream.url = "{"https" if both_sides else "http"}://{to.address}"
 capacity.total = {total}
-{more}"""
-    return _serving(config, users, build)
+"""
+    if certificates:
+        own, ca = certificates / "own.pem", certificates / "ca.pem"
+        config += f'tls = {{ certificate = "{own}", client_ca = "{ca}" }}\nidentity.source = "certificate"\n'
+        clients = {"bench": [f"U{n}" for n in range(users)]} if users else {"bench": ["B"], "top-ups": ["A"]}
+        config += "".join(f"identity.clients.{name} = {listed}\n" for name, listed in clients.items())
+        if both_sides:
+            # As long as nginx keeps them, or each turn would begin with a rush of handshakes.
+            config += f'upstream.certificate = "{own}"\nupstream.ca = "{ca}"\n'
+            config += "timeouts.upstream_idle_seconds = 60\n"
+    return _serving(config + more, users, build, checkout)
 
 
 def _operator_port(users: int, more: str) -> Running:
@@ -183,9 +225,11 @@ def _equal_users(count: int) -> str:
     return "user,party_id,role,eui64,meters\n" + "".join(rows)
 
 
-def _serving(config: str, users: int, build: str = "") -> Running:
+def _serving(config: str, users: int, build: str = "", checkout: Path | None = None) -> Running:
     portfolio = _equal_users(users) if users else (SHIPPED / "portfolio.csv").read_text()
     command = [sys.executable, "-P", "-m", "fairgate", "serve", "gateway.toml"]
     if build:
         command = ["env", f"{BUILD_SETTING}={build}", *command]
+    if checkout:
+        command = ["env", f"PYTHONPATH={checkout.absolute()}", *command]
     return _started(PROXY_CORE, command, {"gateway.toml": config, "portfolio.csv": portfolio})
