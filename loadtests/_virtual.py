@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import Final, NamedTuple
 
 from gateway.admission import Admission, Decision, Limits, terms
-from gateway.config import Config
+from gateway.config import Config, sized
 from gateway.proxy import Life, Lives, Route, Rules
 from gateway.proxy.identity import Peer
 from gateway.turns import Report
@@ -42,6 +42,7 @@ class World:
 
     def __init__(self, config: Config, limits: Limits, dsp: DspModel, nodes: int = 1) -> None:
         self.now, self.dsp = 0.0, dsp
+        config = config.model_copy(update={"limits": sized(config.limits, limits.total)})
         self._rules = [
             Rules(config, limits, lambda: self.now, lambda: BEGINS_AT + self.now) for _ in range(nodes)
         ]

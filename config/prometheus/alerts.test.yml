@@ -365,3 +365,33 @@ tests:
             exp_annotations:
               summary: The clock of a gateway or of Redis has jumped
               runbook: docs/runbook.md#fairgateclockstepped
+  - interval: 15s
+    input_series:
+      - {series: 'fairgate_priority_results_total{result="in-time"}', values: 0+300x420}
+      - {series: 'fairgate_priority_results_total{result="late"}', values: 0+0x20 1+0x20 100+100x380}
+      - {series: 'fairgate_learning_failures_total{instance="one"}', values: 0+0x20 1+0x400}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: FairgatePriorityLate, exp_alerts: []}
+      - {eval_time: 4m, alertname: FairgateLearningFailed, exp_alerts: []}
+      - {eval_time: 7m, alertname: FairgatePriorityFailing, exp_alerts: []}
+      - eval_time: 7m
+        alertname: FairgatePriorityLate
+        exp_alerts:
+          - exp_labels: {severity: warning, result: late}
+            exp_annotations:
+              summary: Some priority requests have ended as late
+              runbook: docs/runbook.md#fairgateprioritylate
+      - eval_time: 7m
+        alertname: FairgateLearningFailed
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: one}
+            exp_annotations:
+              summary: The gateway at one met a fault in learning about the DSP
+              runbook: docs/runbook.md#fairgatelearningfailed
+      - eval_time: 14m
+        alertname: FairgatePriorityFailing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Over 5% of priority requests are late or failing
+              runbook: docs/runbook.md#fairgatepriorityfailing

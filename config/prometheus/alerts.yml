@@ -73,6 +73,27 @@ groups:
         annotations:
           summary: Priority requests are being rejected
           runbook: docs/runbook.md#fairgatepriorityrejected
+      - alert: FairgatePriorityLate
+        expr: sum by (result) (increase(fairgate_priority_results_total{result=~"late|failed"}[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Some priority requests have ended as {{ $labels.result }}"
+          runbook: docs/runbook.md#fairgateprioritylate
+      - alert: FairgatePriorityFailing
+        expr: >
+          sum(rate(fairgate_priority_results_total{result=~"late|failed"}[1m]))
+          / sum(rate(fairgate_priority_results_total[1m])) > 0.05
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: Over 5% of priority requests are late or failing
+          runbook: docs/runbook.md#fairgatepriorityfailing
+      - alert: FairgateLearningFailed
+        expr: increase(fairgate_learning_failures_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The gateway at {{ $labels.instance }} met a fault in learning about the DSP"
+          runbook: docs/runbook.md#fairgatelearningfailed
       - alert: FairgateAllocationMissing
         expr: max(fairgate_allocation_missing) == 1
         for: 1m

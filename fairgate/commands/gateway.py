@@ -44,6 +44,7 @@ def check(
     """Check a configuration and every file that it names, without starting anything."""
     import time
 
+    from gateway.config import ABSORBED_SECONDS, absorbed_seconds
     from gateway.monthly.months import month_of
     from gateway.monthly.plan import load
     from gateway.monthly.publications import in_force
@@ -79,6 +80,13 @@ def check(
         f"Traffic: {settings.listen.traffic} to {settings.upstream.url}"
         + (", which took a connection" if connect else "")
     )
+    seconds = absorbed_seconds(settings.limits, limits.total)
+    print(
+        f"Bounds: {settings.limits.in_flight:,} requests in flight and {settings.limits.connections:,} "
+        f"connections, enough for a DSP that takes {seconds:.3g} s to answer"
+    )
+    if seconds < ABSORBED_SECONDS:
+        print(f"  For {ABSORBED_SECONDS} s, leave [limits] to its defaults, with more open files or memory")
     print(f"Identity: {settings.identity.source}")
     if settings.cluster.redis_url:
         print(f"Cluster: through Redis, which {'works' if connect else 'was not tried (--connect tries it)'}")

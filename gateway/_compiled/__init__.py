@@ -31,7 +31,7 @@ TYPED: Final = tuple(
     for package, modules in {
         "admission": "_times backlog memory spare terms",
         "cluster": "_lease _local",
-        "duis": "header",
+        "duis": "_response header",
         "engines": "_client _link _usual httptools_pool outbox wire",
         "journal": "_sink",
         "proxy": "_life _reply _rules _waiting exchange gate headers holds identity tally",

@@ -8,7 +8,7 @@ import hashlib
 import json
 import logging
 from collections import deque
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Final, Protocol
 
@@ -73,6 +73,7 @@ class Gossip:
     def take(self, second: Second) -> None:
         if second.node == self._service.node:
             fields = {"node": second.node, "mode": second.mode, "dsp_state": second.dsp_state}
+            fields["priority_results"] = json.dumps(second.priority_results)
             self._unsent.append(
                 fields | {"answers": second.dsp_answers, "digest": Digest.of_node(second).packed()}
             )
@@ -194,4 +195,5 @@ def _position(text: bytes) -> tuple[int, ...]:
 
 def _second(fields: Any) -> Second:
     node, mode, dsp_state = (fields[name].decode() for name in (b"node", b"mode", b"dsp_state"))
-    return Digest.unpacked(fields[b"digest"]).as_second(node, mode, dsp_state, int(fields[b"answers"]))
+    second = Digest.unpacked(fields[b"digest"]).as_second(node, mode, dsp_state, int(fields[b"answers"]))
+    return replace(second, priority_results=json.loads(fields.get(b"priority_results", "{}")))

@@ -8,6 +8,7 @@ from gateway.config._files import Files, read_files
 from gateway.config._journal import JournalSettings
 from gateway.config._open_files import OPERATOR_CONNECTIONS, files_wanted
 from gateway.config._operator import check_person, token_hash
+from gateway.config._sizing import ABSORBED_SECONDS, absorbed_seconds, sized
 from gateway.config.sections import (
     MIB,
     Allocation,
@@ -31,6 +32,7 @@ from gateway.config.sections import (
 )
 
 __all__ = [
+    "ABSORBED_SECONDS",
     "MIB",
     "OPERATOR_CONNECTIONS",
     "Allocation",
@@ -52,9 +54,11 @@ __all__ = [
     "Traffic",
     "Upstream",
     "Window",
+    "absorbed_seconds",
     "check_person",
     "files_wanted",
     "load_config",
     "read_files",
+    "sized",
     "token_hash",
 ]

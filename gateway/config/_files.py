@@ -10,7 +10,7 @@ from pathlib import Path
 from allocator.errors import InputError
 from allocator.fairshare import weigh
 from allocator.portfolio import Party, read_portfolio
-from gateway.config import _open_files, tls
+from gateway.config import _open_files, _sizing, tls
 from gateway.config.priority import read_priority_list
 from gateway.config.sections import Config, load_config
 from gateway.config.settings import read_secret
@@ -33,7 +33,8 @@ class Files:
 
 def read_files(path: Path) -> Files:
     written = load_config(path)
-    config = written.model_copy(update={"limits": _open_files.fitted(written.limits, _open_files.allowed())})
+    wanted = _sizing.sized(written.limits, written.capacity.total, _sizing.most_connections())
+    config = written.model_copy(update={"limits": _open_files.fitted(wanted, _open_files.allowed())})
     parties = read_portfolio(config.allocation.portfolio)
     token = read_secret(config.operator.token_file, config.operator.token_env)
     if token is None and not config.operator.people and not config.listen.operator.is_loopback:
@@ -54,5 +55,5 @@ def read_files(path: Path) -> Files:
         tls.server_context(config.tls) if config.tls else None,
         tls.client_context(config.upstream),
         {str(file): hashlib.sha256(file.read_bytes()).hexdigest()[:16] for file in certificates if file},
-        _open_files.explain(written.limits, config.limits),
+        _open_files.explain(wanted, config.limits),
     )

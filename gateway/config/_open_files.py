@@ -19,6 +19,10 @@ def files_wanted(limits: Bounds) -> int:
     return 2 * limits.connections + _SET_ASIDE
 
 
+def connections_for(files: int) -> int:
+    return (files - _SET_ASIDE) // 2
+
+
 def allowed() -> int:
     """The hard limit, up to which a process may raise its own."""
     if sys.platform == "win32":
@@ -32,7 +36,7 @@ def allowed() -> int:
 def fitted(limits: Bounds, files: int) -> Bounds:
     if files >= files_wanted(limits) or limits.connections <= _FEWEST_CONNECTIONS:
         return limits
-    connections = max(_FEWEST_CONNECTIONS, (files - _SET_ASIDE) // 2)
+    connections = max(_FEWEST_CONNECTIONS, connections_for(files))
     # A connection whose request is in flight is never evicted, so the three kinds must not fill them all.
     in_flight = min(limits.in_flight, connections // 4)
     per_client = limits.connections_per_client * connections // limits.connections

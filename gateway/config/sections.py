@@ -157,6 +157,7 @@ class Bounds(Section):
 class Timeouts(Section):
     connect_seconds: Seconds = 5
     response_seconds: Seconds = 30
+    late_seconds: Seconds = 1
     upstream_idle_seconds: Seconds = 4
     upstream_age_seconds: Seconds = 60
     idle_seconds: Seconds = 60

@@ -14,6 +14,7 @@ from gateway.duis._message import (
     read_message,
     text_of,
 )
+from gateway.duis._response import response_code
 from gateway.duis.header import (
     HEADER_WITHIN_BYTES,
     NAMESPACE,
@@ -51,6 +52,7 @@ __all__ = [
     "parse_header",
     "read_header",
     "read_message",
+    "response_code",
     "scan_usual",
     "text_of",
 ]

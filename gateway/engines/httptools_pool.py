@@ -81,7 +81,7 @@ class _Connection(asyncio.Protocol):
                     if noted and (seconds := idle_seconds(noted)) is not None:
                         self._keep_for(seconds)
                     self._hand_back(
-                        exchange, answer_bytes(first_line, exchange.note_answer(status), lines, body)
+                        exchange, answer_bytes(first_line, exchange.note_answer(status, 0, body), lines, body)
                     )
                     return
         self._heard = True

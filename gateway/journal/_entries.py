@@ -61,7 +61,11 @@ class Fate(NamedTuple):
     retry_after: int
     address: str
     certificate: str
-    detail: str
+    detail: str  # of a rejection. For an answer it is the ResponseCode
+
+    @property
+    def response_code(self) -> str:
+        return "" if self.outcome in _UNANSWERED else self.detail
 
 
 class Entry(NamedTuple):
@@ -98,7 +102,7 @@ class Entry(NamedTuple):
             "priority": fate.lane == terms.PRIORITY,
             "outcome": fate.outcome,
             "reason": fate.reason or None,
-            "detail": fate.detail or None,
+            "detail": None if fate.response_code else fate.detail or None,
             "status": status,
             "retry_after": _number(fate.retry_after),
             "allocation": _number(fate.allocation),
@@ -107,6 +111,7 @@ class Entry(NamedTuple):
             "dsp_ms": None if self.dsp_time < 0 else self.dsp_time / 1000,
             "traceparent": tags.get(_sink.TRACEPARENT),
             "x_request_id": tags.get(_sink.X_REQUEST_ID),
+            "response_code": fate.response_code or None,
         }
 
 

@@ -69,7 +69,9 @@ def _told(entry: Entry) -> str:
     if reason:
         how = f"Forwarded in observe mode, where enforce would have refused it ({reason}) because {why}"
     sent = f"; it waited {wait} for its turn" if waited else ""
-    return f"{how}{sent}; the DSP answered {fate.status} in {_duration(entry.dsp_time)}"
+    code = fate.response_code
+    said = f", but rejected it with {code}" if code.startswith("E") else f", with {code}" if code else ""
+    return f"{how}{sent}; the DSP answered {fate.status} in {_duration(entry.dsp_time)}{said}"
 
 
 def _some(count: int, thing: str) -> str:

@@ -142,7 +142,7 @@ class Sink:
                     life.retry_after,
                     peer.address,
                     peer.names[-1] if peer.names else "",
-                    life.detail,
+                    life.detail or life.response_code,
                 ),
             ),
         )

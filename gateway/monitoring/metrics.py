@@ -22,6 +22,7 @@ from gateway.duis import srvs
 from gateway.engines.base import CLOSE_CAUSES, Engine
 from gateway.history.digest import ordinary_demand, totals_of
 from gateway.proxy.gate import Gate
+from gateway.proxy.outcomes import PRIORITY_RESULTS
 from gateway.proxy.replies import THROTTLE_REASONS, Failure, Rejection
 from gateway.proxy.tally import Histogram, Key, Second
 from gateway.runtime import version
@@ -115,10 +116,14 @@ class Metrics:
         self._service, self._sums = service, _Sums()
         self._past_reserve = self._throttled_at = 0
         self._rejected: Counter[Labels] = Counter()
+        self._codes: Counter[Labels] = Counter(I0=0, I99=0, other=0)
+        self._results: Counter[Labels] = Counter(dict.fromkeys(PRIORITY_RESULTS, 0))
 
     def take(self, second: Second) -> None:
         if second.node == self._service.node:
             self._sums.add(second.counts)
+            self._codes.update(second.response_codes)
+            self._results.update(second.priority_results)
             for (_, sender, _), count in second.rejections.items():
                 if sender in second.allocations:
                     self._rejected[sender] += count
@@ -182,6 +187,10 @@ class Metrics:
         for status, count in tally.dsp_statuses.items():
             classes[f"{status // 100}xx"] += count
         yield _family("counter", "dsp_responses", "The DSP's answers by class of status.", classes, "status")
+        codes = _from_zero(self._codes, self._codes + Counter(tally.response_codes))
+        yield _family("counter", "dsp_response_codes", "The DSP's answers by DUIS code.", codes, "code")
+        results = _from_zero(self._results, self._results + Counter(tally.priority_results))
+        yield _family("counter", "priority_results", "What became of priority requests.", results, "result")
         failures = _from_zero((each.label for each in Failure), tally.dsp_failures)
         yield _family("counter", "dsp_failures", "Requests that got no usable answer.", failures, "error")
         states = _from_zero(get_args(DspState), {control.dsp_state: 1})
@@ -191,6 +200,7 @@ class Metrics:
             "gauge", "dsp_capacity", "Answers a second that a slow DSP gives this gateway.", turns.capacity
         )
         yield _family("gauge", "dsp_window", "Requests allowed at the DSP at once.", turns.window)
+        yield _family("counter", "learning_failures", "Faults in learning about the DSP.", turns.faults)
         yield _family("gauge", "waiting", "Requests waiting for a turn.", turns.waiting(), "kind")
         yield _family(
             "counter", "abandoned", "Dropped unsent, as the client left while waiting.", tally.abandoned

@@ -52,6 +52,8 @@ TRANSITIONS: Final = {
 }
 _NEXT: Final = [row.get(event, -1) for row in TRANSITIONS.values() for event in range(_EVENTS)]
 
+_BAD_REQUEST: Final = 400
+
 
 class Lives:
     """All of one gateway's requests."""
@@ -62,6 +64,12 @@ class Lives:
         self.watchers: list[Callable[[Life], None]] = []
         self._placed: set[Life] = set()
         self._leaving: dict[str, list[Life]] = {}  # by meter, those that waited and have yet to leave
+
+    def count_late(self, now: float) -> None:
+        """Priority requests that are late already, so that a DSP that hangs shows before they time out."""
+        for life in self._placed if self.rules.lanes.priority.in_flight.held else ():
+            if life.state < SETTLED and life._is_late(now):
+                life._judge(outcomes.LATE)
 
     def stop(self) -> None:
         """Ends every request that is under way. Those that wait go first, or they would be given places."""
@@ -86,19 +94,23 @@ class Life:
         self.read_at = self.sent_at = self.settled_at = 0.0
         # Its fate. A number that does not apply is -1.
         self.decision: Decision | None = None
-        self.outcome = self.reason = self.detail = ""
+        self.outcome = self.reason = self.detail = self.response_code = ""
         self.status = self.retry_after = self.allocation = -1
         # What it holds.
         self._ticket: Ticket | None = None
         self._has_place = False
         self._held_bytes = 0
         self._meter = ""  # while it is among those leaving
-        self._client_left = False
+        self._client_left = self._is_judged = False
 
     @property
     def is_waiting(self) -> bool:
         """If so, `wake` is called once it may be sent or has been settled."""
         return self.state == WAITING
+
+    @property
+    def _has_error(self) -> bool:
+        return self.response_code.startswith("E")
 
     def _on(self, event: int) -> bool:
         state = _NEXT[self.state * _EVENTS + event]
@@ -173,14 +185,20 @@ class Life:
             self._rules.tally.delay_seconds.observe(now - self.read_at)
             self._make_way()
 
-    def hear(self, status: int, retry_after: float, now: float) -> None:
+    def hear(self, status: int, retry_after: float, now: float, response_code: str = "") -> None:
         """The DSP has answered."""
         if not self._on(_ANSWER):
             return
         tally, decision = self._rules.tally, self.decision
         tally.dsp_statuses[status] += 1
         tally.dsp_seconds.observe(now - self.sent_at)
-        self._tell_turns(status, retry_after, now)
+        if response_code:
+            self.response_code = response_code
+            tally.response_codes[response_code] += 1
+        # An error may be given without joining the DSP's queue, whichever way it is told.
+        self._tell_turns(
+            _BAD_REQUEST if status < _BAD_REQUEST and self._has_error else status, retry_after, now
+        )
         self._settle(decision.outcome if decision else outcomes.UNMETERED, self.reason, status, now)
 
     def fail(self, failure: Failure, now: float) -> None:
@@ -224,7 +242,7 @@ class Life:
             self._drop(cause or (outcomes.CLIENT_GONE if self.read_at else outcomes.INCOMPLETE))
         if self._on(_CLOSE):
             if self._has_place:
-                self.lane.in_flight.give(self.user, 1)
+                self.lane.count(self.user, self.srv, -1)
                 self._lives._placed.remove(self)
             self._give_bytes()
 
@@ -237,15 +255,14 @@ class Life:
         return False
 
     def _fits(self) -> bool:
-        places = self.lane.in_flight
-        if places.held < places.open_below or self._has_place:
-            return True
-        return places.fits(self.user, 1, self._rules.shares.get(self.user, 1.0))
+        return self._has_place or self.lane.has_place(
+            self.user, self.srv, self._rules.shares.get(self.user, 1.0)
+        )
 
     def _take_place(self) -> None:
         if not self._has_place and self.state < SETTLED:
             self._has_place = True
-            self.lane.in_flight.add(self.user, 1)
+            self.lane.count(self.user, self.srv, 1)
             self._lives._placed.add(self)
 
     def _give_bytes(self) -> None:
@@ -324,6 +341,26 @@ class Life:
             self._ticket = None
             self._rules.turns.heard(ticket, now, status, retry_after)
 
+    def _is_late(self, now: float) -> bool:
+        return now - self.read_at > self._rules.config.timeouts.late_seconds
+
+    def _result(self, now: float) -> str:
+        if not 0 < self.status < _BAD_REQUEST:
+            return outcomes.FAILED
+        return (
+            outcomes.LATE
+            if self._is_late(now)
+            else outcomes.DUIS_ERROR
+            if self._has_error
+            else outcomes.IN_TIME
+        )
+
+    def _judge(self, result: str) -> None:
+        """Counts a priority request once, by the clock alone and not by anything that has been learnt."""
+        if self.lane is self._rules.lanes.priority and not self._is_judged:
+            self._is_judged = True
+            self._rules.tally.priority_results[result] += 1
+
     def _settle(self, outcome: str, reason: str, status: int, now: float) -> None:
         rules, ticket, decision = self._rules, self._ticket, self.decision
         self.outcome, self.reason, self.status, self._ticket = outcome, reason, status, None
@@ -335,6 +372,8 @@ class Life:
         if ticket and not ticket.is_refused:
             rules.turns.drop(ticket, now)
         self._make_way()
+        if self.lane is rules.lanes.priority and outcome != outcomes.REJECTED:
+            self._judge(self._result(now))
         if self.is_watched:
             for watcher in self._lives.watchers:
                 try:

@@ -22,7 +22,7 @@ from collections.abc import Awaitable
 from typing import Final
 
 from gateway.admission import Decision, terms
-from gateway.duis import scan_usual
+from gateway.duis import response_code, scan_usual
 from gateway.duis.header import HEADER_WITHIN_BYTES, Header, NotDuis, Unfinished, parse_header
 from gateway.duis.inflate import CODINGS, inflated_start, inflates_past, inflates_past_off_loop
 from gateway.proxy import headers as header_rules
@@ -90,7 +90,7 @@ class Exchange(Life):
             if (
                 len(name) == 16
                 and name.lower() == b"content-encoding"
-                and value.strip().lower() != b"identity"
+                and value.strip().lower() not in (b"identity", b"")
             ):
                 if self._coding is None and value.strip().lower() in CODINGS:
                     self._coding = value.strip().lower()
@@ -160,12 +160,12 @@ class Exchange(Life):
         bodiless = self.method == b"HEAD" or status in (204, 304)
         headers = header_rules.to_user(headers, None if bodiless else len(body))
         asked = header_rules._retry_after(headers, self.gate.wall_clock()) if status in SHED_STATUSES else 0
-        decision = self.note_answer(status, asked)
+        decision = self.note_answer(status, asked, body)
         return Reply(status, phrase, replies.standing(decision) + headers if decision else headers, body)
 
-    def note_answer(self, status: int, retry_after: float = 0) -> Decision | None:
+    def note_answer(self, status: int, retry_after: float = 0, body: bytes = b"") -> Decision | None:
         """Counts the DSP's answer, and gives what the user is to be told with it."""
-        self.hear(status, retry_after, self.gate.clock())
+        self.hear(status, retry_after, self.gate.clock(), response_code(body))
         return self.decision
 
     def failed(self, failure: Failure) -> Reply:

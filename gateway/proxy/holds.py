@@ -1,12 +1,16 @@
 """Bounds on what requests may hold while they wait, and the optional ceilings on their rate."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Container
+from typing import Final
 
 from gateway.admission.memory import WINDOW_SECONDS
 from gateway.admission.terms import EXEMPT, PRIORITY
 from gateway.config import Bounds
 from gateway.duis import TRANSFORM
+
+# For each user and priority SRV, whatever the bounds say. No storm can take them, even the user's own.
+_OWN_PLACES: Final = 8
 
 
 class Pool:
@@ -46,13 +50,26 @@ class Pool:
 class Lane:
     """Ordinary, priority and exempt requests each have their own, so that none can hold up another."""
 
-    __slots__ = ("_recent", "bytes", "ceiling", "in_flight", "name")
+    __slots__ = ("_by_srv", "_recent", "bytes", "ceiling", "in_flight", "name")
 
     def __init__(self, name: str) -> None:
         self.name = name
         self.in_flight, self.bytes = Pool(), Pool()
         self.ceiling: int | None = None
         self._recent: dict[str, deque[float]] = {}
+        self._by_srv: defaultdict[tuple[str, str], int] = defaultdict(int)  # priority requests in flight
+
+    def has_place(self, user: str, srv: str, share: float) -> bool:
+        places = self.in_flight
+        if places.held < places.open_below or places.fits(user, 1, share):
+            return True
+        return self.name == PRIORITY and self._by_srv[user, srv] < _OWN_PLACES
+
+    def count(self, user: str, srv: str, change: int) -> None:
+        """One more in flight, or one fewer."""
+        self.in_flight.add(user, change)
+        if self.name == PRIORITY:
+            self._by_srv[user, srv] += change
 
     def under_ceiling(self, user: str, now: float) -> bool:
         if self.ceiling is None:

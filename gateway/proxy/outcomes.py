@@ -11,3 +11,9 @@ DROPPED: Final = "dropped"
 CLIENT_GONE: Final = "client-gone"
 INCOMPLETE: Final = "incomplete"
 STOPPED: Final = "gateway-stopped"
+
+# What became of a priority request, if not FAILED.
+IN_TIME: Final = "in-time"
+LATE: Final = "late"
+DUIS_ERROR: Final = "duis-error"
+PRIORITY_RESULTS: Final = (IN_TIME, LATE, FAILED, DUIS_ERROR)

@@ -37,6 +37,8 @@ class Second:
     waited: int = field(default=0, kw_only=True)  # requests that waited for a turn
     wait_seconds: float = field(default=0.0, kw_only=True)  # their waits, added up
     longest_wait_seconds: float = field(default=0.0, kw_only=True)
+    response_codes: Mapping[str, int] = field(default_factory=dict, kw_only=True)  # of the DSP's answers
+    priority_results: Mapping[str, int] = field(default_factory=dict, kw_only=True)  # by outcomes' names
 
 
 class Histogram:
@@ -61,6 +63,9 @@ class Tally:
         self.unmetered = 0  # forwarded in mode `off`
         self.rejections: defaultdict[str, int] = defaultdict(int)  # by Rejection.label
         self.dsp_statuses: defaultdict[int, int] = defaultdict(int)
+        # For the second in progress, like `counts`.
+        self.response_codes: defaultdict[str, int] = defaultdict(int)
+        self.priority_results: defaultdict[str, int] = defaultdict(int)
         self.dsp_failures: defaultdict[str, int] = defaultdict(int)  # by Failure.label
         self.dsp_seconds = Histogram(0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10, 30)
         self.delay_seconds = Histogram(0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5)
@@ -100,6 +105,7 @@ class Tally:
         """The counts, DSP answers and DSP errors (failures and 5xx) since the last call."""
         self.last_counts, self.counts = dict(self.counts), defaultdict(int)
         self.last_waits, self._waits = self._waits, (0, 0.0, 0.0)
+        self.response_codes, self.priority_results = defaultdict(int), defaultdict(int)
         self.last_rejections, self._rejected = self._rejected, {}
         self.last_dsp_seconds, self._dsp_seconds = (
             self.dsp_seconds.sum - self._dsp_seconds,

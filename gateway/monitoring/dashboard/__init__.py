@@ -77,6 +77,7 @@ async def attach(service: _Host) -> AsyncIterator[None]:
         now, limits = int(gate.wall_clock()), gate.limits
         users = live.users(now, limits.allocations, control.guarantees)
         rates, rejections, dsp = live.rates(now), live.rejections(now), live.dsp(now)
+        priority = live.priority_results(now)
         lately_slow = (
             control.dsp_state == "healthy" and dsp["slow_seconds"]
         )  # for any gateway, as in the advice
@@ -93,7 +94,8 @@ async def attach(service: _Host) -> AsyncIterator[None]:
                 "available": limits.available,
                 "dsp": "slow" if lately_slow else control.dsp_state,
                 "dsp_health": dsp,
-                "advice": advise(service, rates, users, rejections, dsp),
+                "advice": advise(service, rates, users, rejections, dsp, priority),
+                "priority_results": priority,
                 "rates": rates,
                 "series": live.series(now),
                 **chosen,

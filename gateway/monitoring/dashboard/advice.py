@@ -9,7 +9,7 @@ from typing import Any, Final, NamedTuple, Protocol
 from gateway.admission import terms
 from gateway.control import Control
 from gateway.monthly.months import month_name
-from gateway.proxy import OTHERS
+from gateway.proxy import OTHERS, outcomes
 from gateway.proxy.gate import Gate
 from gateway.proxy.replies import Rejection
 
@@ -81,6 +81,20 @@ def _over(users: Users) -> list[str]:
 
 def _unlimited(user: Mapping[str, Any]) -> float:
     return float(user["priority"] + user.get("exempt", 0))
+
+
+def _of_priority(service: _Advised, results: Mapping[str, int]) -> Iterator[_Finding]:
+    """By what became of them, whatever is believed of the DSP."""
+    told = {
+        outcomes.LATE: f"took over {service.gate.config.timeouts.late_seconds:g} s",
+        outcomes.FAILED: "failed or were refused",
+        outcomes.DUIS_ERROR: "got a DUIS error",
+    }
+    if parts := [f"{results[name]:,} {words}" for name, words in told.items() if results.get(name)]:
+        total, lost = sum(results.values()), results[outcomes.LATE] + results[outcomes.FAILED]
+        what = f"Of {total:,} priority requests in the last minute, such as top-ups, {_listed(parts)}."
+        step = "fairgate trace lists them. If it lasts, raise an incident with whoever runs the DSP."
+        yield _Finding("bad" if lost > total * _FAILING_SHARE else "warning", what, step)
 
 
 def _of_the_dsp(service: _Advised, rates: Rates, users: Users, dsp: Mapping[str, Any]) -> Iterator[_Finding]:
@@ -205,6 +219,9 @@ def _of_settings(service: _Advised) -> Iterator[_Finding]:
         yield _Finding(
             "warning", "The mode is off: nothing is counted or refused.", "Set it to observe or enforce."
         )
+    if faults := service.gate.turns.faults:
+        what = f"Learning about the DSP has failed {faults:,} time{'s' * (faults != 1)}, and begun again."
+        yield _Finding("warning", what, "Traffic is not affected. Report the log's learning-failed lines.")
     for notice in service.notices.values():
         yield _Finding("warning", notice, "")
 
@@ -215,9 +232,11 @@ def advise(
     users: Users,
     rejections: Sequence[Mapping[str, Any]] = (),
     dsp: Mapping[str, Any] | None = None,
+    priority_results: Mapping[str, int] | None = None,
 ) -> list[dict[str, Any]]:
     """Takes the figures that `Live` gives."""
     findings = [
+        *_of_priority(service, priority_results or {}),
         *_of_the_dsp(service, rates, users, dsp or {}),
         *_of_traffic(service, rates, users),
         *_of_rejections(rejections),

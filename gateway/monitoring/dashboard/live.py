@@ -9,6 +9,7 @@ from gateway.admission.terms import ALLOCATION_EXCEEDED, EXEMPT, PRIORITY, THROT
 from gateway.history import DSP, DspHealth, cause_of, meaning, rejection_rows
 from gateway.history.digest import Totals, ordinary_demand, totals_of
 from gateway.proxy import Rejected, largest
+from gateway.proxy.outcomes import PRIORITY_RESULTS
 from gateway.proxy.tally import Second
 
 CHART_SECONDS: Final = 180
@@ -38,6 +39,7 @@ class _Part(NamedTuple):
     available: int
     dsp: DspHealth
     rejections: Mapping[Rejected, int]
+    priority_results: Mapping[str, int]
 
 
 def _state(user: Mapping[str, Any]) -> tuple[str, str]:
@@ -77,7 +79,12 @@ class Live:
         latest = self._newest + _AHEAD_SECONDS
         rejections = largest(second.rejections, second.allocations)
         self._parts[second.at][second.node] = _Part(
-            totals_of(second.counts), second.total, second.available, DspHealth.of_node(second), rejections
+            totals_of(second.counts),
+            second.total,
+            second.available,
+            DspHealth.of_node(second),
+            rejections,
+            second.priority_results,
         )
         self._recent[second.at, second.node] = second
         for at in [at for at in self._parts if not self._newest - CHART_SECONDS <= at <= latest]:
@@ -127,10 +134,18 @@ class Live:
     def rejections(self, now: int) -> list[dict[str, Any]]:
         """By reason and sender, over the last minute."""
         counts: Counter[Rejected] = Counter()
-        for at in range(now - _REJECTION_SECONDS, now + 1):
-            for part in self._parts.get(at, {}).values():
-                counts.update(part.rejections)
+        for part in self._last_minute(now):
+            counts.update(part.rejections)
         return rejection_rows(largest(counts))
+
+    def priority_results(self, now: int) -> dict[str, int]:
+        """Over the last minute."""
+        parts = self._last_minute(now)
+        return {name: sum(part.priority_results.get(name, 0) for part in parts) for name in PRIORITY_RESULTS}
+
+    def _last_minute(self, now: int) -> list[_Part]:
+        ats = range(now - _REJECTION_SECONDS, now + 1)
+        return [part for at in ats for part in self._parts.get(at, {}).values()]
 
     def users(
         self, now: int, allocations: Mapping[str, int], guarantees: Mapping[str, int] | None = None
