@@ -38,6 +38,7 @@ TYPED: Final = tuple(
         "turns": "_dispatch _health _ticket recovery",
         "turns._learning": "aim ceiling evidence gauge guess knee latency onset origin pace window",
         "turns._queueing": "bucket large lending line shares turns",
+        "upstream": "_connection _connections _server",
     }.items()
     for module in modules.split()
 )

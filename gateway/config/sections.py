@@ -17,6 +17,7 @@ from pydantic import (
 
 from allocator import fairshare
 from allocator.files import read_toml, validated
+from gateway.config._dsp_address import DspAddress
 from gateway.config._journal import JournalSettings
 from gateway.config._operator import Operator as Operator
 from gateway.config._turns import TurnSettings
@@ -65,6 +66,8 @@ class Tls(Section):
 
 class Upstream(Section):
     url: str = "http://127.0.0.1:8080"
+    addresses: tuple[DspAddress, ...] = ()
+    standbys: tuple[DspAddress, ...] = ()
     preserve_host: bool = False
     identify_client: bool = False
     ca: ConfigPath | None = None
