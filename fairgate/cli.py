@@ -18,7 +18,7 @@ _GROUPS = {
     "To try it": "demo",
     "For operators, who run a gateway": "init check serve status reload mode override audit trace token",
     "For suppliers, and others who send requests": "rehearse mock-dsp sample simulate loadtest replay",
-    "For analysts, who plan capacity or migrations": "allocate report smets1 mhhs",
+    "For analysts, who plan capacity or migrations": "allocate report plan make-history smets1 mhhs",
 }
 
 

@@ -18,7 +18,7 @@ from gateway.cluster import node as cluster_node
 from gateway.control import ClockSteps, Control
 from gateway.control.operator_port import operator_app, serving
 from gateway.engines import make_engine
-from gateway.history import recorder
+from gateway.history import Tenths, recorder
 from gateway.journal import service as journal
 from gateway.monitoring import attach_upkeep, dashboard, metrics
 from gateway.proxy.tally import Second
@@ -63,7 +63,7 @@ class Service:
         self.certificate_ends: dict[tuple[str, str], float] = {}
         self.clock_steps = ClockSteps(self.control)
         self.ready = False
-        self._second = int(wall_clock())
+        self._second, self._tenths = int(wall_clock()), Tenths()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
@@ -141,6 +141,7 @@ class Service:
             if now < self._second:
                 self.node = _new_name()
             self._second = now
+        self._tenths.mark(self.gate.tally.counts, self.gate.wall_clock() - self._second)
         self.control.steer()
 
     async def _follow_calendar(self) -> None:
@@ -172,6 +173,7 @@ class Service:
                 longest_wait_seconds=longest_wait_seconds,
                 response_codes=dict(response_codes),
                 priority_results=dict(priority_results),
+                tenths=self._tenths.close(counts),
             )
         )
         refused = {key: count for key, count in counts.items() if key[2] == THROTTLED}

@@ -222,7 +222,8 @@ class Life:
             # Until a user is established, it is the ID that was claimed: a forgery is not its victim's doing.
             sender = self.user or (route.sender if route else "") or self.peer.address
             is_priority = route is not None and route.lane is rules.lanes.priority
-            rules.tally.count_rejection(rejection.label, sender, is_priority)
+            if self.is_watched:
+                rules.tally.count_rejection(rejection.label, sender, is_priority)
             self._settle(outcomes.REJECTED, rejection.label, rejection.status, 0.0)
 
     def client_gone(self) -> None:

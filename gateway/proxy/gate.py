@@ -78,7 +78,7 @@ class Gate(Rules):
         return route
 
     def reject(self, rejection: Rejection, detail: str, address: str, *, probe: bool = False) -> Reply:
-        """For what has no Exchange. A balancer's `probe` is counted, and not recorded."""
+        """For what has no Exchange. A balancer's `probe` is neither counted nor recorded."""
         life = Life(self.lives, Peer(address), [])
         life.is_watched = not probe
         life.reject(rejection, detail)

@@ -39,6 +39,8 @@ class Second:
     longest_wait_seconds: float = field(default=0.0, kw_only=True)
     response_codes: Mapping[str, int] = field(default_factory=dict, kw_only=True)  # of the DSP's answers
     priority_results: Mapping[str, int] = field(default_factory=dict, kw_only=True)  # by outcomes' names
+    # Requests in each tenth of the second, by user and by whether they had priority.
+    tenths: Mapping[tuple[str, bool], Sequence[int]] = field(default_factory=dict, kw_only=True)
 
 
 class Histogram:

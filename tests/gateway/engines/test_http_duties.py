@@ -81,6 +81,7 @@ async def test_probes_do_not_crowd_real_errors_out_of_the_log(start, connect, ca
     for request in [probe + b"\r\n\r\n"] * 5 + [post(b"junk"), b"POST / HTTP/1.1\r\n\r\n"]:
         assert (await (await connect(gateway)).ask(request))[0] == 400
     assert [len(logged(caplog, event)) for event in ("not-duis", "malformed-http")] == [1, 1]
+    assert gateway.service.gate.tally.rejections == {"not-duis": 1, "malformed-http": 1}
 
 
 async def test_the_dsp_is_told_each_clients_own_identity_and_nothing_forged(start, connect, dsp, tmp_path):
