@@ -395,3 +395,24 @@ tests:
             exp_annotations:
               summary: Over 5% of priority requests are late or failing
               runbook: docs/runbook.md#fairgatepriorityfailing
+  - interval: 15s
+    input_series:
+      - {series: 'fairgate_store_failing{store="changes.sqlite"}', values: 1x20}
+      - {series: 'fairgate_store_failing{store="history.sqlite"}', values: 1x20}
+      - {series: 'fairgate_store_removals_total{store="changes.sqlite"}', values: 0x20}
+      - {series: 'fairgate_store_removals_total{store="history.sqlite"}', values: 0x4 1x15}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: FairgateStoreFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, store: changes.sqlite}
+            exp_annotations:
+              summary: changes.sqlite cannot be used
+              runbook: docs/runbook.md#fairgatestorefailing
+      - eval_time: 3m
+        alertname: FairgateStoreRemoved
+        exp_alerts:
+          - exp_labels: {severity: warning, store: history.sqlite}
+            exp_annotations:
+              summary: history.sqlite was removed
+              runbook: docs/runbook.md#fairgatestoreremoved

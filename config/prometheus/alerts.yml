@@ -158,6 +158,19 @@ groups:
         annotations:
           summary: The journal cannot be written
           runbook: docs/runbook.md#fairgatejournalfailing
+      - alert: FairgateStoreFailing
+        expr: max by (store) (fairgate_store_failing{store!~"(history|journal).sqlite"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.store }} cannot be used"
+          runbook: docs/runbook.md#fairgatestorefailing
+      - alert: FairgateStoreRemoved
+        expr: sum by (store) (increase(fairgate_store_removals_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.store }} was removed"
+          runbook: docs/runbook.md#fairgatestoreremoved
       - alert: FairgateRedisLost
         expr: max(fairgate_cluster_fallback) == 1
         for: 30s

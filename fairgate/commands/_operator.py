@@ -146,8 +146,14 @@ def mode(
     url: UrlOption = None,
 ) -> None:
     """Set the running gateway's mode. It survives a restart."""
-    state = OperatorApi(config, url).call("PUT", "/api/mode", {"mode": mode, "reason": reason})
+    state = _stored(OperatorApi(config, url).call("PUT", "/api/mode", {"mode": mode, "reason": reason}))
     _say(f"The mode is {state['mode']}. {_MODES[state['mode']]}")
+
+
+def _stored(state: dict[str, Any]) -> dict[str, Any]:
+    if cause := state.get("not_stored"):
+        note(f"Warning: this is in force, but a restart would lose it until it can be stored: {cause}.")
+    return state
 
 
 def _expiry(length: str | None, until: str | None) -> dict[str, object]:
@@ -183,13 +189,14 @@ def override(
     if lift:
         if (allocation, length, until) != (None, None, None):
             raise InputError("--lift cannot go with --allocation, --for or --until")
-        state = api.call("DELETE", path, query={"reason": reason})
+        state = _stored(api.call("DELETE", path, query={"reason": reason}))
         name = state.get("user", user)
         _say(f"Lifted. {name} has {state['allocations'][name]:,} a second.")
         return
     if allocation is None or reason is None:
         raise InputError('give --allocation N --for 1h --reason "why", or --lift')
-    state = api.call("PUT", path, {"allocation": allocation, "reason": reason, **_expiry(length, until)})
+    asked = {"allocation": allocation, "reason": reason, **_expiry(length, until)}
+    state = _stored(api.call("PUT", path, asked))
     made = next((each for each in state["overrides"] if each["user"] == state.get("user", user)), None)
     if made is None:
         raise InputError("the override has already ended: give it longer")

@@ -56,6 +56,7 @@ def check(
         from gateway.cluster import connection
 
         connection.connect(settings.cluster)
+    warnings = [files.lowered]
     if connect:
         import asyncio
 
@@ -65,12 +66,12 @@ def check(
         if settings.cluster.redis_url:
             from gateway.cluster.trial import try_redis
 
-            asyncio.run(try_redis(settings.cluster))
+            warnings.append(asyncio.run(try_redis(settings.cluster)))
         asyncio.run(try_dsp(Gate(files, plan)))
-    if files.lowered:
+    for warning in filter(None, warnings):
         from fairgate.output import note
 
-        note(f"warning: {files.lowered}")
+        note(f"warning: {warning}")
     source = f"published for {published.month}" if published else "computed from the portfolio"
     print(f"{config} is valid.")
     print(f"Capacity: {limits.total} a second, {limits.available} available, mode {settings.traffic.mode}")

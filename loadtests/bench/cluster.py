@@ -21,7 +21,7 @@ import redis.asyncio
 from gateway import process
 from gateway.admission import Limits
 from gateway.cluster.admitter import SharedAdmission
-from gateway.cluster.authority import Ask, Authority, Grant, admit_script, pack_batch
+from gateway.cluster.authority import Ask, Authority, Grant, admit_script, keys_of, pack_batch
 from gateway.cluster.connection import key_prefix, script
 from gateway.config.cluster import ClusterSettings
 from gateway.monthly.plan import load
@@ -39,7 +39,7 @@ _HARMONIC = sum(1 / rank for rank in range(1, _USERS + 1))
 _RATES = {f"U{rank}": _RATE / rank / _HARMONIC for rank in range(1, _USERS + 1)}
 _WARMING_SECONDS, _RECORDED_SECONDS = 3, 2
 _SETTLING_SECONDS, _DIRECT_SECONDS, _MEASURED_SECONDS = 2, 2, 5
-_Call = tuple[float, int, list[bytes]]  # when, from which gateway, and the script's arguments
+_Call = tuple[float, int, list[Any]]  # when, from which gateway, and the script's arguments
 
 
 class _Case(NamedTuple):
@@ -100,8 +100,8 @@ class _Recorder(Authority):
     """Decides on a passed-in clock, and keeps each call as a gateway would send it."""
 
     def __init__(self, client: redis.asyncio.Redis, prefix: str) -> None:
-        super().__init__(client, prefix)
-        self.now, self.node = 0.0, 0
+        super().__init__(client, f"{prefix}recording:")
+        self.now, self.node, self.real_prefix = 0.0, 0, prefix
         self.recorded: list[_Call] = []
 
     async def decide(
@@ -113,7 +113,8 @@ class _Recorder(Authority):
         waited: float = 0.0,
     ) -> tuple[list[Grant], str]:
         if self.now >= _WARMING_SECONDS:
-            arguments = pack_batch(limits, asks, priority, waited)
+            keys = keys_of(self.real_prefix, asks)
+            arguments = [len(keys), *keys, *pack_batch(limits, asks, priority, waited)]
             self.recorded.append((self.now - _WARMING_SECONDS, self.node, arguments))
         return await super().decide(limits, asks, priority, self.now, waited)
 
@@ -123,7 +124,7 @@ async def _record(store: Server, prefix: str, limits: Limits, case: _Case) -> li
     rng, users = random.Random(1), list(_RATES)
     weights = list(itertools.accumulate(_RATES.values()))
     async with redis.asyncio.Redis.from_url(f"redis://{store.address}") as client:
-        recorder = _Recorder(client, f"{prefix}recording:")
+        recorder = _Recorder(client, prefix)
         nodes = [
             SharedAdmission(recorder, limits, case.nodes, lambda: recorder.now) for _ in range(case.nodes - 1)
         ]
@@ -144,7 +145,7 @@ def _replay(store: Server, prefix: str, calls: list[_Call], nodes: int, seconds:
     """Sends them round and round in real time, with heartbeats. Each gateway has one call out at most."""
     with redis.Redis(*store.address) as client:
         admit, beat = client.script_load(admit_script()), client.script_load(script("heartbeat"))
-    commands = [(at, node, (admit, 1, prefix + "admission", *arguments)) for at, node, arguments in calls]
+    commands = [(at, node, (admit, *arguments)) for at, node, arguments in calls]
     for node, half in itertools.product(range(nodes), range(2 * _RECORDED_SECONDS)):
         commands.append(
             ((half + node / nodes) / 2, node, (beat, 1, prefix + "nodes", f"replayed {node}", 60))
