@@ -83,7 +83,7 @@ async def _serve(config_path: Path) -> None:
 
     service = Service(config_path)
     if why_not_compiled:
-        logs.log(logging.INFO, "pure-python", reason=why_not_compiled)
+        logs.log(logging.WARNING, "pure-python", reason=why_not_compiled, detail=_compiled.ADVICE)
     _take_files(files_wanted(service.gate.config.limits), service.control.files.lowered)
     stop, hurry, hung_up = asyncio.Event(), asyncio.Event(), asyncio.Event()
 

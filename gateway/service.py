@@ -20,7 +20,7 @@ from gateway.control.operator_port import operator_app, serving
 from gateway.engines import make_engine
 from gateway.history import Tenths, recorder
 from gateway.journal import service as journal
-from gateway.monitoring import attach_upkeep, dashboard, metrics
+from gateway.monitoring import attach_connections, attach_upkeep, dashboard, metrics
 from gateway.proxy.tally import Second
 from gateway.runtime import inherited_sockets
 from gateway.runtime.addresses import Address, listen
@@ -80,7 +80,13 @@ class Service:
             )
             self.traffic, self.operator = (Address(*s.getsockname()[:2]) for s in (traffic, operator))
             await self.control.start()
-            for attach in (metrics.attach, attach_upkeep, recorder.attach, dashboard.attach):
+            for attach in (
+                metrics.attach,
+                attach_upkeep,
+                attach_connections,
+                recorder.attach,
+                dashboard.attach,
+            ):
                 await stack.enter_async_context(attach(self))
             tracer = await stack.enter_async_context(journal.attach(self))
             node = await stack.enter_async_context(cluster_node.attach(self))

@@ -354,6 +354,18 @@ tests:
               runbook: docs/runbook.md#fairgatehandshakesfailing
   - interval: 15s
     input_series:
+      - {series: 'fairgate_reconnects_per_second{client="supplier-b"}', values: 130+0x40}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: FairgateClientReconnecting, exp_alerts: []}
+      - eval_time: 6m
+        alertname: FairgateClientReconnecting
+        exp_alerts:
+          - exp_labels: {severity: warning, client: supplier-b}
+            exp_annotations:
+              summary: supplier-b keeps opening new connections
+              runbook: docs/runbook.md#fairgateclientreconnecting
+  - interval: 15s
+    input_series:
       - {series: 'fairgate_clock_steps_total{direction="back"}', values: 0+0x420}
       - {series: 'fairgate_cluster_redis_clock_steps_total', values: 0+0x20 1+0x400}
     alert_rule_test:

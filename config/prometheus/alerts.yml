@@ -233,6 +233,13 @@ groups:
         annotations:
           summary: "Handshakes are failing as {{ $labels.cause }}"
           runbook: docs/runbook.md#fairgatehandshakesfailing
+      - alert: FairgateClientReconnecting
+        expr: sum by (client) (fairgate_reconnects_per_second) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.client }} keeps opening new connections"
+          runbook: docs/runbook.md#fairgateclientreconnecting
       - alert: FairgateClockStepped
         expr: >
           sum(increase(fairgate_clock_steps_total[10m])) > 0

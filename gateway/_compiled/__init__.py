@@ -20,6 +20,11 @@ SETTING: Final = "FAIRGATE_BUILD"
 COMPILED: Final = "compiled"
 PYTHON: Final = "python"
 
+ADVICE: Final = (
+    "Pure Python is about half as fast. "
+    f"With a C compiler and Python's headers, install again with {SETTING}={COMPILED}."
+)
+
 BUILT: Final = Path(__file__).parent / "_built"
 GROUP: Final = "gateway._compiled._built.path"  # mypyc's name for the library that holds every module
 _SUFFIX: Final = EXTENSION_SUFFIXES[0]
@@ -32,7 +37,7 @@ TYPED: Final = tuple(
         "admission": "_times backlog memory spare terms",
         "cluster": "_lease _local",
         "duis": "_response header",
-        "engines": "_client _link _usual httptools_pool outbox wire",
+        "engines": "_client _link _tls _usual httptools_pool outbox wire",
         "journal": "_sink",
         "proxy": "_life _reply _rules _waiting exchange gate headers holds identity tally",
         "turns": "_dispatch _health _ticket recovery",

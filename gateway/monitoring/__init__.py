@@ -3,6 +3,7 @@
 Both read counters from the side and are told of each finished second. Nothing on the request path calls them.
 """
 
+from gateway.monitoring._connections import attach_connections
 from gateway.monitoring._upkeep import attach_upkeep
 
-__all__ = ["attach_upkeep"]
+__all__ = ["attach_connections", "attach_upkeep"]

@@ -1,5 +1,6 @@
 """A gateway runs the compiled build while that matches the source. Other programs get the source."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from gateway import _compiled
-from tests.support.gateway import write_config
+from tests.support.gateway import serving, write_config
 from tests.support.programs import fairgate, free_port, listening
 
 PACKAGE = Path(_compiled.__file__).parents[1]
@@ -56,10 +57,21 @@ def test_serve_runs_the_build_and_says_so(built, tmp_path, monkeypatch, setting,
     assert fairgate("--version").stdout.strip().endswith(said)
     port = free_port()
     config = write_config(tmp_path, listen={"operator": f"127.0.0.1:{port}"})
+    assert f"Build: {said[1:9]}" in fairgate("check", config).stdout
     with listening(port, sys.executable, "-m", "fairgate", "serve", config):
         with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics", timeout=30) as answer:
             page = answer.read().decode()
         assert f'fairgate_build_info{{build="{label}"' in page
+
+
+async def test_check_and_serve_say_what_to_do_about_pure_python(tmp_path, monkeypatch):
+    monkeypatch.setenv(_compiled.SETTING, _compiled.PYTHON)
+    config = write_config(tmp_path)
+    assert f"pure Python (FAIRGATE_BUILD=python). {_compiled.ADVICE}" in fairgate("check", config).stdout
+    async with serving(config):
+        lines = map(json.loads, (tmp_path / "serve.log").read_text().split("\n")[:-1])
+    (line,) = (each for each in lines if each["event"] == "pure-python")
+    assert (line["level"], line["detail"]) == ("warning", _compiled.ADVICE)
 
 
 def test_an_edit_is_never_hidden_even_if_it_keeps_the_size_and_the_date(copy):
