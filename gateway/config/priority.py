@@ -4,7 +4,7 @@ from pathlib import Path
 
 from allocator import warn
 from allocator.tables import read_table
-from gateway.duis.srvs import WELL_FORMED
+from gateway.duis.srvs import WELL_FORMED, why_unknown
 
 
 def read_priority_list(path: Path) -> dict[str, str]:
@@ -21,6 +21,8 @@ def read_priority_list(path: Path) -> dict[str, str]:
         rows[srv] = row.number
         if row.flag("enabled", default=True):
             reasons[srv] = reason
+            if cause := why_unknown(srv):  # not an error, as a later DUIS may have it
+                warn(f"this row gives no request priority: {cause}", file=path, row=row.number, column="srv")
     if not reasons:
         cause = "has no SRV switched on" if rows else "has no rows"
         warn(f"{cause}, so priority is off: a top-up can be throttled like any other request", file=path)

@@ -1,5 +1,6 @@
 """The Service Reference Variants of DUIS 5.4. Any other is ordinary traffic, counted as `other`."""
 
+import difflib
 import re
 from typing import Final
 
@@ -16,3 +17,20 @@ _CODES: Final = """
 8.14.1 8.14.2 8.14.3 8.14.4 9.1 11.1 11.2 11.3 11.4 12.1 12.2 14.1
 """
 KNOWN: Final = frozenset(_CODES.split())
+
+
+def why_unknown(srv: str) -> str:
+    """Nothing for an SRV that DUIS has. For any other, says so and offers what may have been meant."""
+    if srv in KNOWN:
+        return ""
+    # A spreadsheet takes 2.2 and 4.10 for numbers, and adds or drops zeros.
+    same = [code for code in _CODES.split() if _digits(code) == _digits(srv) or srv.startswith(code + ".")]
+    if variants := [code for code in _CODES.split() if code.startswith(srv + ".")]:
+        also = f", or did you mean {' or '.join(same)}?" if same else ""
+        return f"{srv} is a service reference and not an SRV; its variants are {', '.join(variants)}{also}"
+    near = same or difflib.get_close_matches(srv, KNOWN, n=1)
+    return f"DUIS has no SRV {srv}" + (f"; did you mean {' or '.join(near)}?" if near else "")
+
+
+def _digits(srv: str) -> list[str]:
+    return [part.strip("0") for part in srv.split(".")]
