@@ -32,6 +32,8 @@ def _files_in(folder: Path) -> list[Path]:
     files: list[Path] = []
     for parent, folders, names in os.walk(folder, onerror=unreadable):
         folders[:] = [name for name in folders if not name.startswith(".")]
+        for link in filter(Path.is_symlink, (Path(parent, name) for name in folders)):
+            warn("is passed over, as it is a link to a folder; name it on the command line", file=link)
         # Excel keeps a ~$ file beside each workbook that it has open.
         files += filter(
             Path.is_file, (Path(parent, name) for name in names if not name.startswith((".", "~$")))

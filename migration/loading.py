@@ -55,6 +55,7 @@ _PARTICIPANT_ALIASES = {
         for end in ("from", "to")
     },
 }
+_SHOW_SETTLEMENT = frozenset(("settlement", "measurement_class", "profile_class", "ssc"))
 _SUPPLIER_ROLE = "X"
 _SUPPLIER_DIP_ROLES = ("SUP", "SUPP")
 
@@ -170,15 +171,18 @@ def _stage(db: sqlite3.Connection, path: Path, progress: Progress) -> int:
     db.execute("PRAGMA temp.cache_size = -450000")
     db.execute("PRAGMA main.cache_size = -20000")
     last: tuple[Any, ...] = ()
+    guessed = 0
 
     def rows() -> Iterator[tuple[Any, ...]]:
-        nonlocal last
+        nonlocal last, guessed
         columns: list[str] = []
         for count, row in enumerate(read_table(path, _REQUIRED, _OPTIONAL, _ALIASES, max_bytes=MAX_BYTES)):
             if count % 10_000 == 0:
                 columns = [column for column in _OPTIONAL if row.has(column)]
                 progress(f"{count:,} MPANs read")
             point = _point(row, columns)
+            if point.segment in ("smart", "advanced") and point.arrangements == "legacy":
+                guessed += _SHOW_SETTLEMENT.isdisjoint(point.legacy or ())
             last = point.mpan, row.number, point.primary, point.linked, encode(point)
             yield last
 
@@ -189,6 +193,9 @@ def _stage(db: sqlite3.Connection, path: Path, progress: Progress) -> int:
         raise InputError(f"{last[0]} is also in row {first}", file=path, row=last[1], column="mpan") from None
     if not count:
         warn("has no MPANs under its header", file=path)
+    if guessed:
+        cause = f"does not show how {guessed:,} of its MPANs are settled, so smart is taken as NHH"
+        warn(f"{cause} and advanced as HH. That sets their transfers: add a settlement column", file=path)
     progress(f"{count:,} MPANs read; storing them")
     return count
 

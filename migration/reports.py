@@ -12,7 +12,7 @@ from allocator.files import did_you_mean
 from allocator.tables.header import folded
 from allocator.tables.row import quoted
 from migration import outbox, story
-from migration.rules import same_reading
+from migration.rules import is_guess, same_reading, standing
 from migration.rules.model import Move, Point, Step
 from migration.rules.regions import LDSOS
 from migration.rules.tables import MIGRATION_SCENARIOS
@@ -27,6 +27,8 @@ _MIGRATION = ("mpan", *GROUPS)
 _MESSAGE = ("seq", "at", "type", "mpan", "to", "code", "section")
 # 11.1.2(1): the meters whose one reading must both close and open.
 _REGISTER_READ = ("traditional", "smart NHH")
+# An event that has since been put right and played is left out.
+_STILL_SET_ASIDE = "FROM set_aside WHERE NOT EXISTS (SELECT * FROM seen WHERE seen.id = set_aside.id)"
 
 
 class Report(NamedTuple):
@@ -142,13 +144,18 @@ def _incomplete_forward(register: Register) -> Iterator[Record]:
 
 def _nhh_reading(register: Register) -> Iterator[Record]:
     for point, move in _moves(register):
-        if move.readings or (move.outcome == "completed" and meter_kind(point, move) in _REGISTER_READ):
-            closing, opening = move.readings.get("closing"), move.readings.get("opening")
+        read = standing(move)
+        if read or (move.outcome == "completed" and meter_kind(point, move) in _REGISTER_READ):
+            closing, opening = (
+                read[role].reading if role in read else None for role in ("closing", "opening")
+            )
             result = "missing"
             if closing and opening:
                 same = same_reading(closing, opening, may_be_part=point.segment == "smart")
                 result = "match" if same else "mismatch"
-            yield _about(point, move) | {"closing": closing, "opening": opening, "result": result}
+            guessed = " ".join(role for role in sorted(read) if is_guess(read[role])) or None
+            found = {"closing": closing, "opening": opening, "result": result, "guessed": guessed}
+            yield _about(point, move) | found
 
 
 def _windows(register: Register) -> Iterator[Record]:
@@ -194,13 +201,17 @@ def _messages(register: Register) -> Iterator[Record]:
         yield {name: message.pop(name, None) for name in _MESSAGE} | {"detail": story.spelt_out(message)}
 
 
+def basis(register: Register) -> str:
+    """What any answer from the register rests on."""
+    clock = register.clock
+    said = "No event has been played yet." if clock is None else f"The register's time is {stamp(clock)}."
+    (count,) = register.db.execute(f"SELECT count(*) {_STILL_SET_ASIDE}").fetchone()
+    return said + (f" Events that it lacks, as they were set aside: {count:,}." if count else "")
+
+
 def _set_aside(register: Register) -> Iterator[Record]:
-    """An event that has since been put right and played is left out."""
     columns = REPORTS["set-aside"].columns
-    query = (
-        f"SELECT {', '.join(columns)} FROM set_aside"
-        " WHERE NOT EXISTS (SELECT * FROM seen WHERE seen.id = set_aside.id) ORDER BY file, line"
-    )
+    query = f"SELECT {', '.join(columns)} {_STILL_SET_ASIDE} ORDER BY file, line"
     return (dict(zip(columns, row, strict=True)) for row in register.db.execute(query))
 
 
@@ -212,7 +223,9 @@ REPORTS = {
     "completed-forward": Report((*_MIGRATION, "at", "route", "service", "provider"), _completed_forward),
     "completed-reverse": Report((*_MIGRATION, "at", "old_supplier", "effective"), _completed_reverse),
     "incomplete-reverse": Report((*_MIGRATION, "effective", "outcome", "defaults"), _incomplete_reverse),
-    "nhh-reading": Report((*_MIGRATION, "route", "effective", "closing", "opening", "result"), _nhh_reading),
+    "nhh-reading": Report(
+        (*_MIGRATION, "route", "effective", "closing", "opening", "result", "guessed"), _nhh_reading
+    ),
     "incomplete-forward": Report(
         (*_MIGRATION, "route", "started", "effective", "outcome"), _incomplete_forward
     ),

@@ -60,7 +60,50 @@ CREATE TABLE position (clock INTEGER, printed INTEGER NOT NULL);
 INSERT INTO position VALUES (NULL, 0)
 """
 
-KIND = StoreKind("migration register", b"FGmr", (_FORMAT_1,))
+# Each reading and withdrawal is an arrival. Format 1 kept only the last reading, but its steps have them all.
+_FORMAT_2 = """
+CREATE TEMP TABLE read AS SELECT
+    mpan, seq, at, type AS flow, detail, json_extract(detail, '$.role') AS role,
+    coalesce(json_extract(detail, '$.to'), '') AS recipient,
+    coalesce(json_extract(detail, '$.from'), '') AS sender,
+    (SELECT max(key) FROM changed, json_each(record, '$.moves') WHERE changed.mpan = steps.mpan
+        AND json_extract(value, '$.started') <= at
+        AND (coalesce(json_extract(value, '$.outcome'), '') NOT IN ('refused', 'cancelled')
+            OR json_extract(value, '$.ended') > at)) AS move
+FROM steps WHERE rule IN ('reading', 'withdrawn-reading');
+CREATE INDEX temp.read_by_move ON read (mpan, move);
+
+CREATE TEMP TABLE arrived AS SELECT
+    mpan, moves.key AS move, each.value AS arrival, json_extract(each.value, '$.flow') AS flow,
+    coalesce(json_extract(each.value, '$.role'), '') AS role,
+    coalesce(json_extract(each.value, '$.to'), '') AS recipient,
+    coalesce(json_extract(each.value, '$.sender'), '') AS sender
+FROM changed, json_each(record, '$.moves') moves, json_each(moves.value, '$.arrivals') each
+WHERE mpan IN (SELECT mpan FROM read);
+CREATE INDEX temp.arrived_by_move ON arrived (mpan, move);
+
+-- A reading takes the place of its old arrival, which still has the parties' role codes.
+CREATE TEMP TABLE arrivals AS SELECT mpan, move, arrival FROM (
+    SELECT mpan, move, 0 AS seq, arrival
+    FROM arrived LEFT JOIN read USING (mpan, move, flow, role, recipient, sender) WHERE read.seq IS NULL
+    UNION ALL
+    SELECT mpan, move, seq, json_patch(coalesce(arrival, '{}'), json_object(
+        'flow', flow, 'role', role, 'to', recipient, 'sender', sender, 'at', at, 'latest', at,
+        'reading', json_extract(detail, '$.reading'), 'read_on', json_extract(detail, '$.read_on'),
+        'reading_type', json_extract(detail, '$.reading_type')))
+    FROM read LEFT JOIN arrived USING (mpan, move, flow, role, recipient, sender)
+) ORDER BY seq;
+CREATE INDEX temp.arrivals_by_move ON arrivals (mpan, move);
+
+UPDATE changed SET record = json_set(record, '$.moves', json((
+    SELECT json_group_array(json_set(value, '$.arrivals', json((
+        SELECT json_group_array(json(arrival)) FROM arrivals WHERE arrivals.mpan = changed.mpan AND move = key
+    )))) FROM json_each(record, '$.moves')
+))) WHERE mpan IN (SELECT mpan FROM read);
+DROP TABLE read; DROP TABLE arrived; DROP TABLE arrivals
+"""
+
+KIND = StoreKind("migration register", b"FGmr", (_FORMAT_1, _FORMAT_2))
 
 _CACHE_KIB = 400 * 1024
 _ROWS_AT_ONCE = 50

@@ -125,9 +125,8 @@ def status(
 ) -> None:
     """List where every MPAN stands, or tell one MPAN's story with the rule behind each step."""
     from migration import story
-    from migration.store import open_register
 
-    with open_register(db) as register, register.snapshot():
+    with _reading(db) as register:
         if mpan is None:
             _print(story.STATUS_COLUMNS, map(story.status, register.points()), format)
             return
@@ -172,11 +171,10 @@ def report(
 ) -> None:
     """Print one of the register's reports."""
     from migration import outbox, reports
-    from migration.store import open_register
 
     name = reports.report_name(name)
     columns, rows = reports.totals(reports.REPORTS[name]) if totals else reports.REPORTS[name]
-    with open_register(db) as register, register.snapshot():
+    with _reading(db) as register:
         if format != ReportFormat.JSONL:
             _print(columns, rows(register), Format(format))
         elif name == "messages":
@@ -184,6 +182,16 @@ def report(
         else:
             for row in rows(register):
                 print(json.dumps({key: row.get(key) for key in columns}, default=str))
+
+
+@contextmanager
+def _reading(db: Path) -> Iterator["Register"]:
+    from migration.reports import basis
+    from migration.store import open_register
+
+    with open_register(db) as register, register.snapshot():
+        yield register
+        note(basis(register))
 
 
 def _count(number: int, noun: str) -> str:

@@ -13,6 +13,6 @@ arrives (`service.receive`), or the time that `service.next_due` gave has come (
 collects what was sent and noted, each step with the key of its rule in `citations.RULES`.
 """
 
-from migration.rules._receipts import same_reading
+from migration.rules._receipts import is_guess, same_reading, standing
 
-__all__ = ["same_reading"]
+__all__ = ["is_guess", "same_reading", "standing"]

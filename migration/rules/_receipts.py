@@ -46,7 +46,40 @@ def roles_of(party: str, code: str, mpids: Mapping[str, str | None]) -> set[str]
 
 def arrivals(move: Move) -> Iterator[Arrival]:
     yield from (Arrival(flow, role, to) for flow, role, to in move.seen)
-    yield from move.arrivals
+    yield from _not_withdrawn(move)
+
+
+def _not_withdrawn(move: Move) -> list[Arrival]:
+    """In the order that they were last sent, whatever the order in which they were read."""
+    left: list[Arrival] = []
+    for arrival in sorted(move.arrivals, key=lambda each: each.latest):
+        if arrival.reading_type == _WITHDRAWN:
+            left = [each for each in left if not _withdraws(arrival, each)]
+        else:
+            left.append(arrival)
+    return left
+
+
+def _withdraws(withdrawal: Arrival, other: Arrival) -> bool:
+    same_day = other.read_on in (None, withdrawal.read_on)
+    return other.role == withdrawal.role and same_day and same_reading(other.reading, withdrawal.reading)
+
+
+def _rank(arrival: Arrival) -> int:
+    """How surely a reading is the migration's. One with no type has its role from the log itself."""
+    if arrival.reading_type in ("", *_MIGRATION_TYPES):
+        return 2
+    return int(arrival.reading_type in _INITIAL_OR_FINAL or arrival.flow == "D0086")
+
+
+def standing(move: Move) -> dict[str, Arrival]:
+    """The opening and closing readings. A later one corrects an earlier (11.1.5), unless it ranks lower."""
+    return {each.role: each for each in sorted(_not_withdrawn(move), key=_rank) if each.reading}
+
+
+def is_guess(arrival: Arrival) -> bool:
+    """Only its date and its parties suggest that it is the migration's reading."""
+    return _rank(arrival) == 0
 
 
 def went_between(arrival: Arrival, sender: str, recipients: str, mpids: Mapping[str, str | None]) -> bool:

@@ -45,19 +45,14 @@ def transfer(turn: Turn, point: Point, event: Event) -> None:
     turn.received(event, rule, **{name: value for name, value in given.items() if value})
     if move is None or rule == "other-reading":
         return
-    if rule == "withdrawn-reading":
-        if role in move.readings and _receipts.same_reading(move.readings[role], event.reading):
-            del move.readings[role]
-            move.arrivals = tuple(each for each in move.arrivals if each.role != role)
-        return
-    # A later reading corrects an earlier one (11.1.5).
-    if event.reading and all(each.latest <= event.at for each in move.arrivals if each.role == role):
-        move.readings[role] = event.reading
-    arrival = Arrival(event.type, role, event.to, event.to_code, event.sender, event.sender_code)
+    parties = event.to, event.to_code, event.sender, event.sender_code
+    arrival = Arrival(event.type, role, *parties, None, 0, event.reading, event.reading_type, event.read_on)
     same = [each for each in move.arrivals if replace(each, at=None, latest=0) == arrival]
     times = [event.at, *(time for each in same for time in (each.at or each.latest, each.latest))]
     others = (each for each in move.arrivals if each not in same)
     move.arrivals = (*others, replace(arrival, at=min(times), latest=max(times)))
+    if event.reading:
+        move.readings = {role: each.reading for role, each in _receipts.standing(move).items()}
 
 
 def _noted(turn: Turn, point: Point, event: Event) -> None:

@@ -87,6 +87,9 @@ class Arrival:
     sender_code: str = ""
     at: int | None = None  # the first time
     latest: int = 0
+    reading: str = ""
+    reading_type: str = ""
+    read_on: date | None = None
 
 
 @dataclass(slots=True)
@@ -107,7 +110,7 @@ class Move:
     if036_sent: dict[str, int] = field(default_factory=dict)
     defaults: tuple[str, ...] = ()  # legacy details that no D0205 has yet replaced
     manual: bool = False  # the IF-003 named no meter operator
-    readings: dict[str, str] = field(default_factory=dict)  # opening and closing
+    readings: dict[str, str] = field(default_factory=dict)  # the opening and closing that stand
     seen: tuple[tuple[str, str, str], ...] = ()  # arrivals stored with no time: flow, role, recipient
     arrivals: tuple[Arrival, ...] = ()  # repeats are counted as one
 

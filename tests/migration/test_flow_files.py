@@ -1,3 +1,7 @@
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
 import pytest
 
 from tests.support.register import ONE, TWO, Rehearsal, both, event, flow, pick, point, switch
@@ -73,7 +77,50 @@ def test_the_latest_reading_counts_whichever_is_read_first_and_may_be_withdrawn(
     play(register, d0010("100"))
     assert readings(register)[0][0] == "01=200"
     play(register, d0010("200", kind="W", at="0613100000"))
+    assert readings(register)[0][0] == "01=100"
+    assert pick(register.report("overdue"), "what") == ["meter details"]
+    play(register, d0010("100", kind="W", at="0614100000"))
     assert readings(register)[0][0] is None
+    assert pick(register.report("overdue"), "what") == ["meter details", "closing reading"]
+
+
+TO_THE_COLLECTOR, TO_THE_SERVICE = {"sender": "X|QUAL", "to": "D|DCOA"}, {"sender": "X|QUAL", "to": "N|DSVA"}
+
+
+def read_twice_then_routinely(closing, opening, routine, kinds="UU"):
+    return (
+        d0010(closing, kinds[0], **TO_THE_COLLECTOR),
+        d0010(opening, kinds[1], **TO_THE_SERVICE),
+        d0010(routine, "C", on="0611", at="0612100000", **TO_THE_SERVICE),
+    )
+
+
+@pytest.mark.parametrize("kinds", ["UU", "FI"])
+@pytest.mark.parametrize(("opening", "routine", "result"), [(1000, 1030, "match"), (9999, 1000, "mismatch")])
+def test_a_routine_reading_does_not_replace_the_migrations(register, kinds, opening, routine, result):
+    play(register, *read_twice_then_routinely(1000, opening, routine, kinds))
+    assert readings(register) == [("01=1000", f"01={opening}", result)]
+    assert pick(register.report("nhh-reading"), "guessed") == [None]
+
+
+def test_a_routine_reading_stands_in_as_a_guess_once_the_migrations_is_withdrawn(register):
+    play(register, d0010(1000, "W", at="0613100000", **TO_THE_SERVICE))  # read first, but sent last
+    play(register, *read_twice_then_routinely(1000, 1000, 1000))
+    assert pick(register.report("nhh-reading"), "opening", "guessed") == [("01=1000", "opening")]
+
+
+def test_a_register_of_format_1_gets_back_the_readings_that_it_had_replaced(tmp_path):
+    """The file is the dump of one that was given `read_twice_then_routinely(1000, 9999, 1000)`, meter
+    details, and a second closing reading that was then withdrawn. It had only an opening reading, of 1000.
+    """
+    register = Rehearsal(tmp_path)
+    register.db.unlink()
+    with closing(sqlite3.connect(register.db)) as db:
+        db.executescript(Path(__file__).with_name("register-format-1.sql").read_text())
+    assert readings(register) == [("01=1000", "01=9999", "mismatch")]
+    assert pick(register.report("transfers"), "state") == ["late", "waiting", "done", "waiting", "done"]
+    play(register, d0010(9999, "W", at="0615100000", **TO_THE_SERVICE))
+    assert readings(register) == [("01=1000", "01=1000", "match")]
 
 
 def test_6_1_2_meter_details_need_both_flows_from_the_right_sender(register):
@@ -151,3 +198,10 @@ def test_a_transfer_read_late_belongs_to_the_migration_of_its_own_time(tmp_path)
     register.play(*both(), switch("07-01T09:00", "OLDS", "07-05"), event("CSS-SECURED", "07-04T18:00"))
     play(register, d0010())
     assert pick(register.report("nhh-reading"), "route", "closing") == [("coa", "01=100"), ("reverse", None)]
+
+
+def test_a_linked_folder_is_not_passed_over_in_silence(register, caplog):
+    (register.folder / "flows").mkdir()
+    (register.folder / "flows" / "june").symlink_to(register.folder)
+    play(register, d0010())
+    assert "june: is passed over, as it is a link" in caplog.text

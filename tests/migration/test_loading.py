@@ -129,3 +129,8 @@ def test_a_register_from_a_newer_fairgate_is_refused(tmp_path):
         connection.execute(f"PRAGMA user_version = {KIND.version + 1}")
     with pytest.raises(InputError, match="newer Fairgate"):
         register.state()
+
+
+def test_a_settlement_that_is_taken_from_the_segment_is_said_to_be(tmp_path, caplog):
+    Rehearsal(tmp_path, point(), point(TWO, segment="smart"), point(THREE, segment="advanced", ssc="393"))
+    assert "does not show how 1 of its MPANs are settled" in caplog.text

@@ -166,3 +166,12 @@ def test_an_ingest_that_is_killed_and_run_again_ends_the_same(tmp_path, program)
     assert len(again.stdout.splitlines()) == 5 * len(mpans)
     with closing(sqlite3.connect(register.db)) as one, closing(sqlite3.connect(undisturbed)) as other:
         assert list(one.iterdump()) == list(other.iterdump())
+
+
+@pytest.mark.parametrize("asked", [("status",), ("report", "overdue")])
+def test_an_answer_says_how_far_the_register_has_got_and_what_it_lacks(tmp_path, asked):
+    register = Rehearsal(tmp_path)
+    register.play("{oops}", ask(), set_aside=1)
+    assert fairgate("mhhs", asked[0], register.db, *asked[1:]).stderr == (
+        "The register's time is 2026-06-01T09:00:00+01:00. Events that it lacks, as they were set aside: 1.\n"
+    )
