@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 from fractions import Fraction
 
+from allocator._warnings import warn
 from allocator.errors import InputError
 from allocator.files import AnyPath, did_you_mean
 from allocator.mhhs.method import Ldso, Supplier
@@ -76,6 +77,12 @@ def read_market(
     regions = _read_ldsos(ldsos, settings.de_minimis)
     members = _read_suppliers(suppliers, Codes("LDSO", (each.name for each in regions)), settings.de_minimis)
     market = Market(tuple(replace(each, suppliers=tuple(members[each.name])) for each in regions), settings)
+    for ldso in market.ldsos:
+        if 0 < (listed := sum(each.portfolio for each in ldso.suppliers)) < ldso.metering_points / 2:
+            cause = f"has only {listed:,} of {ldso.name}'s {ldso.metering_points:,} metering points"
+            warn(
+                f"{cause}; if a supplier that is migrating is missing, envelopes are too high", file=suppliers
+            )
     try:
         return replace(market, plan=_spelt_as_in_tables(market))
     except InputError as error:

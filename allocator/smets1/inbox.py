@@ -83,6 +83,8 @@ def _candidates(folder: Path, verdicts: list[Verdict]) -> Iterator[Path]:
     seen = 0
     for parent, folders, names in os.walk(folder, onerror=unreadable):
         folders[:] = [name for name in folders if not name.startswith(".")]
+        for link in filter(Path.is_symlink, (Path(parent, name) for name in folders)):
+            verdicts.append(Verdict(link, "rejected", cause="is a link to a folder, which is not followed"))
         if (seen := seen + len(names)) > MAX_FILES:
             raise InputError(f"holds more than the limit of {MAX_FILES:,} files", file=folder)
         for name in names:

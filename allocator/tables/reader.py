@@ -48,16 +48,20 @@ def read_rows(path: AnyPath, columns: Sequence[str] = (), *, max_bytes: int = MA
     """Every row that is not empty, for a file with no header: see `Row.cells`.
 
     `columns` names the cells from the left, for the accessors. Of a workbook, this reads the first sheet
-    that holds anything.
+    that holds anything, and warns of any other.
     """
+    found = False
     for sheet in _sheets(path, max_bytes):
+        if found:
+            if not all(map(_is_empty, sheet.rows())):
+                warn("is ignored, as only the first sheet is read", file=sheet.file)
+            continue
         layout = Layout(sheet, {column: index for index, column in enumerate(columns)})
-        found = False
         for number, cells in enumerate(sheet.rows(), 1):
             if not _is_empty(cells):
                 found = True
                 yield Row(layout, number, cells)
-        if found or sheet.separator:
+        if sheet.separator:
             return
 
 

@@ -66,3 +66,9 @@ async def test_each_page_draws_its_chart(tmp_path, page, arguments, figure):
     await page.goto((tmp_path / "page.html").as_uri())
     await page.wait_for_selector(".cartesianlayer .trace", state="attached")
     assert figure in await page.inner_text("main")
+
+
+def test_a_supplier_that_lists_only_itself_is_told_that_its_envelope_is_too_high(tmp_path):
+    (tmp_path / "own.csv").write_text("ldso,supplier,portfolio\nXMPL,MIGR,950000\n")
+    warning = "only 950,000 of XMPL's 3,800,000 metering points"
+    assert warning in fairgate("mhhs", "envelopes", TABLES[0], tmp_path / "own.csv", *DAY).stderr

@@ -200,3 +200,11 @@ def test_one_sheet_makes_a_file_for_each_smso(tmp_path):
         read_demand_sheet(sheet, given | {"smso": "CGI"}, NOW)
     with pytest.raises(InputError, match="pass --week"):
         read_demand_sheet(sheet, given | {"week": None}, NOW)
+
+
+def test_a_linked_folder_is_not_passed_over_in_silence(tmp_path, capacity):
+    send(tmp_path / "inbox", 5)
+    send(tmp_path / "elsewhere", 9, created="20260202,10:00:00")
+    (tmp_path / "inbox" / "late").symlink_to(tmp_path / "elsewhere")
+    inbox = read_inbox(tmp_path / "inbox", WEEK, capacity())
+    assert "late: is a link to a folder" in str(inbox.verdicts[-1])

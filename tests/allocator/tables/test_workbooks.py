@@ -98,3 +98,10 @@ def test_a_workbook_that_is_damaged_or_unpacks_past_the_limit_is_refused(tmp_pat
         read(path, max_bytes=2**20)
     with pytest.raises(InputError, match="damaged workbook"):
         read(path)
+
+
+def test_with_no_header_to_go_by_a_second_sheet_is_said_to_be_ignored(tmp_path, caplog):
+    save(tmp_path / "b.xlsx", Empty=[], First=[["a"]], Blank=[], Second=[["b"]])
+    assert [row.cells for row in read_rows(tmp_path / "b.xlsx")] == [["a"]]
+    (warning,) = caplog.messages
+    assert "'Second': is ignored" in warning
