@@ -76,7 +76,10 @@ def replay(
     """Say who would have been throttled, had this past traffic met this configuration."""
     from loadtests.lab import replay as replaying
 
-    print_rows(replaying.COLUMNS, replaying.replay(log, config, start=start, end=end, note=note), format)
+    rows = replaying.replay(log, config, start=start, end=end, note=note)
+    print_rows(replaying.COLUMNS, rows, format)
+    if not rows:
+        note(f"warning: {log} has no request to replay" + " in that period" * bool(start or end))
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """Reading back every request of a period, from the journal or from an access log."""
 
 import json
+import sqlite3
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
@@ -10,6 +11,7 @@ from allocator.errors import InputError
 from allocator.files import MIB, open_text
 from gateway.journal._access_log import FORMAT
 from gateway.journal._entries import MICROSECONDS, SENDER, Damaged, opened
+from gateway.journal._search import deleted
 from gateway.journal._sink import Gap
 from gateway.journal._store import reading, store_path
 from gateway.journal._unwritten import LOST
@@ -33,7 +35,8 @@ class Unreadable(NamedTuple):
     where: str
 
 
-Record = Arrival | Gap | Unreadable
+# Text tells of requests in the period that the journal neither holds nor can count.
+Record = Arrival | Gap | Unreadable | str
 
 
 def play_back(path: Path, start: float, end: float) -> Iterator[Record] | None:
@@ -54,8 +57,10 @@ def play_back(path: Path, start: float, end: float) -> Iterator[Record] | None:
 def _journal(path: Path, start: float, end: float) -> Iterator[Record]:
     period = (start * MICROSECONDS, end * MICROSECONDS)
     with reading(path) as store:
-        batches = "SELECT id, packed FROM batches JOIN entries USING (id) WHERE id >= ? AND start < ?"
-        for number, packed in store.execute(batches, period):
+        nodes = set()
+        batches = "SELECT id, node, packed FROM batches JOIN entries USING (id) WHERE id >= ? AND start < ?"
+        for number, node, packed in store.execute(batches, period):
+            nodes.add(node)
             try:
                 columns = opened(packed)
             except Damaged:
@@ -69,8 +74,21 @@ def _journal(path: Path, start: float, end: float) -> Iterator[Record]:
                     yield Arrival(
                         at, request_id[SENDER].decode(), user, srv, command_variant, outcome, reason
                     )
-        for first, last, *rest in store.execute("SELECT * FROM gaps WHERE start >= ? AND start < ?", period):
+        gaps = "SELECT * FROM gaps WHERE (start >= ?1 OR cause = ?3 AND end >= ?1) AND start < ?2"
+        for first, last, *rest in store.execute(gaps, (*period, LOST)):
             yield Gap(first / MICROSECONDS, last / MICROSECONDS, *rest)
+        yield from _lacks(store, start, end, nodes)
+
+
+def _lacks(store: sqlite3.Connection, start: float, end: float, nodes: set[str]) -> Iterator[str]:
+    since = store.execute("SELECT ordinary_since, kept_first_since FROM journal").fetchone()
+    for note in deleted(start * MICROSECONDS, *since):
+        yield f"{note} Give a later --from."
+    # Each gateway of a cluster keeps every gateway's counts, but only its own entries.
+    counted = "SELECT DISTINCT node FROM seconds WHERE at > ? AND at < ? AND ordinary"
+    whole = (max(start, since[0] / MICROSECONDS) + 1, end - 2)
+    if others := sorted({node for (node,) in store.execute(counted, whole)} - nodes):
+        yield f"It lacks what went through {', '.join(others)}. Join the gateways' access logs into one file."
 
 
 def _access_log(path: Path, start: float, end: float) -> Iterator[Record]:
@@ -90,7 +108,8 @@ def _access_log(path: Path, start: float, end: float) -> Iterator[Record]:
                     record, found = _record(fields), True
                 except ValueError as error:
                     raise InputError(f"line {number}: {error}", file=path) from None
-                if start <= record[0] < end:
+                last = record.end if isinstance(record, Gap) and record.cause == LOST else record[0]
+                if start <= last and record[0] < end:
                     yield record
     if not found:
         raise InputError("has no line of a Fairgate access log: one JSON object to a line", file=path)

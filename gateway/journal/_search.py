@@ -75,8 +75,7 @@ def search(path: Path, query: Query, owner: str = "", open_second: Counted | Non
         if len(hits) > query.limit:
             start, end = (hits[-1].at, end) if query.start is None else (start, hits[-1].at + 1)
         notes += _gaps(store, query, _sink.plain(owner), start, end)
-        if not hits or query.start is not None:
-            notes += _deleted(start, *since)
+        notes += deleted(start, *since)
     return Found(attempts, notes)
 
 
@@ -191,7 +190,7 @@ def _gaps(store: sqlite3.Connection, query: Query, owner: str, start: int, end: 
         yield f"{sum(row[2] for row in others):,} entries of {len(others):,} more senders were thinned too."
 
 
-def _deleted(start: int, ordinary_since: int, kept_first_since: int) -> Iterator[str]:
+def deleted(start: float, ordinary_since: int, kept_first_since: int) -> Iterator[str]:
     for what, since in (
         ("Ordinary entries", ordinary_since),
         ("Failures and priority requests", kept_first_since),

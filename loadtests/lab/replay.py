@@ -2,13 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
 from pathlib import Path
 from typing import Final
 
 from allocator.errors import InputError
-from allocator.tables import read_table
+from allocator.tables.dates import UK
 from gateway.admission import Admission, terms
-from gateway.duis.srvs import WELL_FORMED
 from gateway.journal import (
     LOST,
     MICROSECONDS,
@@ -24,6 +24,7 @@ from gateway.monthly.plan import load
 from gateway.proxy import outcomes
 from gateway.proxy.holds import Lanes
 from gateway.proxy.replies import Rejection
+from loadtests.lab._log_table import Request, read_log_table
 
 COLUMNS: Final = (
     "user",
@@ -33,12 +34,9 @@ COLUMNS: Final = (
     *terms.OUTCOMES[1:],
     "throttled_srvs",
 )
-_ALIASES: Final = {"time": ["timestamp", "at"], "sender": ["user", "eui64", "originator"]}
 _MOST_REQUESTS: Final = 10_000_000
 # A thinned refusal's SRV is not known, so these stand in for its Command Variant and name its lane.
 _THINNED, _THINNED_PRIORITY = -2, -3
-
-_Request = tuple[float, str, str, int]  # its time, user, SRV and Command Variant
 
 
 def replay(
@@ -51,16 +49,21 @@ def replay(
 ) -> list[list[object]]:
     """As if enforcing, with allocations from the portfolio and a DSP that never fails.
 
-    `log` is a table, a journal or an access log. `note` is told of what was left out or put back.
+    `log` is a table, a journal or an access log. `note` is told of what was left out or guessed.
     """
     files, plan = load(config, lambda _: None)
     users = {plain(user).upper(): user for user in plan.limits.allocations} | dict(plan.senders)
     since, until = ((at or 0) / MICROSECONDS for at in read_period(start or "", end or "", dashes="--"))
     if (records := play_back(log, since, until)) is None:
-        requests = [request for request in _from_table(log, users) if since <= request[0] < until]
+        requests = [request for request in read_log_table(log, users, note) if since <= request[0] < until]
     else:
         requests = _from_records(records, users, log, note)
     requests.sort(key=lambda request: request[0])
+    if requests:
+        first, last = (
+            f"{datetime.fromtimestamp(requests[index][0], UK):%Y-%m-%d %H:%M:%S %Z}" for index in (0, -1)
+        )
+        note(f"Replayed {len(requests):,} requests, from {first} to {last}.")
 
     admission, lanes, traffic = Admission(plan.limits), Lanes(), files.config.traffic
     lanes.configure(files.config.limits, traffic.priority_ceiling, traffic.transform_ceiling)
@@ -90,16 +93,6 @@ def replay(
     ]
 
 
-def _from_table(log: Path, users: Mapping[str, str]) -> Iterator[_Request]:
-    for row in read_table(log, ("time", "sender", "srv"), ("command_variant",), _ALIASES):
-        sender, srv = row.text("sender"), row.text("srv")
-        if (user := users.get(plain(sender).upper())) is None:
-            raise row.error("sender", f"{sender!r} is neither a user nor an EUI-64 in the portfolio")
-        if not WELL_FORMED.fullmatch(srv):
-            raise row.error("srv", f"{srv!r} is not an SRV such as 4.8.1")
-        yield row.timestamp("time"), user, srv, row.integer("command_variant", default=1)
-
-
 def _reached_admission(arrival: Arrival) -> bool:
     """Or would have, with its sender in the portfolio."""
     if arrival.outcome == outcomes.REJECTED:
@@ -109,8 +102,8 @@ def _reached_admission(arrival: Arrival) -> bool:
 
 def _from_records(
     records: Iterator[Record], users: Mapping[str, str], log: Path, note: Callable[[str], None]
-) -> list[_Request]:
-    requests: list[_Request] = []
+) -> list[Request]:
+    requests: list[Request] = []
     gaps: list[Gap] = []
     srvs: dict[str, str] = {}  # one copy of each
     senders: set[str] = set()  # who has a request here: other senders' thinned entries were not admissible
@@ -125,6 +118,8 @@ def _from_records(
     for record in records:
         if isinstance(record, Unreadable):
             unreadable.append(record.where)
+        elif isinstance(record, str):
+            note(f"warning: the journal is incomplete, so these counts may be too low. {record}")
         elif isinstance(record, Gap):
             gaps.append(record)
         elif not _reached_admission(record):
