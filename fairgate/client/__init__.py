@@ -4,10 +4,11 @@
         answer = await client.send(signed_xml)
 
 `_sending` is a request's way out. It waits in `_order` for its meter's earlier requests, then in `_pace` for
-its turn, and `_answers` says what came of each attempt. docs/client-library.md is the manual.
+its turn, and `_answers` says what came of each attempt. `_receiving` takes what the DSP posts later for the
+meter. docs/client-library.md is the manual.
 """
 
-from fairgate.client._answers import Answer, MaybeSent, NotSent, PreCommand
+from fairgate.client._answers import Answer, MaybeSent, NotSent, PreCommand, Response
 from fairgate.client._sending import Client
 
-__all__ = ["Answer", "Client", "MaybeSent", "NotSent", "PreCommand"]
+__all__ = ["Answer", "Client", "MaybeSent", "NotSent", "PreCommand", "Response"]

@@ -1,35 +1,13 @@
-"""The three ways that sending ends: the DSP answered, it never got the request, or nobody knows."""
+"""The three ways that sending ends: the DSP answered, it never got the request, or nobody knows.
+
+And what the DSP posts afterwards.
+"""
 
 import base64
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from gateway.duis import NotDuis, parse, text_of
-
-
-@dataclass(frozen=True)
-class Answer:
-    """The DSP's own answer, which may be an error."""
-
-    status: int
-    headers: Mapping[str, str]
-    body: bytes
-
-    @property
-    def code(self) -> str:
-        """The DUIS ResponseCode, such as `I99`. Empty if the body is not a DUIS Response."""
-        return self._text("Header/ResponseCode")
-
-    @property
-    def ok(self) -> bool:
-        """Whether the DSP accepted the request: its code is information (I) or a warning (W)."""
-        return self.status == 200 and self.code.startswith(("I", "W"))
-
-    def _text(self, path: str) -> str:
-        try:
-            return text_of(parse(self.body), path)
-        except NotDuis:
-            return ""
+from gateway.duis import NAMESPACE, TRANSFORM, Message, NotDuis, parse, text_of
 
 
 @dataclass(frozen=True)
@@ -42,13 +20,74 @@ class PreCommand:
     payload: bytes
 
 
-def pre_command_in(answer: Answer, request_id: str, srv: str) -> PreCommand | None:
+@dataclass(frozen=True)
+class Answer:
+    """The DSP's own answer, which may be an error."""
+
+    status: int
+    headers: Mapping[str, str]
+    body: bytes
+    request_id: str = ""
+    pre_command: PreCommand | None = None  # if the request was only transformed
+
+    @property
+    def code(self) -> str:
+        """The DUIS ResponseCode, such as `I99`. Empty if the body is not a DUIS Response."""
+        return self._text("Header/ResponseCode")
+
+    @property
+    def ok(self) -> bool:
+        """Whether the DSP accepted the request: its code is information (I) or a warning (W).
+
+        A request that was only transformed has not been accepted, as nothing goes to the meter.
+        """
+        return self.status == 200 and self.code.startswith(("I", "W")) and self.pre_command is None
+
+    def _text(self, path: str) -> str:
+        try:
+            return text_of(parse(self.body), path)
+        except NotDuis:
+            return ""
+
+
+def answer_to(message: Message, status: int, headers: Mapping[str, str], body: bytes) -> Answer:
+    answer = Answer(status, headers, body, message.request_id)
+    if message.command_variant != TRANSFORM or not answer.ok:
+        return answer
+    payload, version = (answer._text(f"Body//PreCommand/GBCS{name}") for name in ("Payload", "Version"))
+    return replace(
+        answer, pre_command=PreCommand(message.request_id, message.srv, version, _decoded(payload))
+    )
+
+
+@dataclass(frozen=True)
+class Response:
+    """What the DSP posts later: a meter's response, or an alert."""
+
+    request_id: str  # empty if it is about no request
+    from_meter: bool  # whether the meter itself answered that request. The payload says if it obeyed
+    code: str  # the ResponseCode
+    alert: str  # the DCCAlertCode, such as N12, if it is an alert from the DCC
+    payload: bytes  # the GBCS message, if it has one
+    body: bytes
+
+
+def read_response(xml: bytes) -> Response:
+    root = parse(xml)
+    if root.tag != f"{{{NAMESPACE}}}Response" or not (code := text_of(root, "Header/ResponseCode")):
+        raise NotDuis(f"it is not a Response in namespace {NAMESPACE}")
+    request_id = text_of(root, "Body//CommandRequestID") or text_of(root, "Header/RequestID")
+    payload = _decoded(text_of(root, "Body//GBCSPayload"))
+    kinds = ("ResponseMessage/GBCSPayload", "SMETS1ResponseMessage//SMETS1Response/Body/ResponseMessage")
+    from_meter = any(root.find(f"Body/{kind}", {"": NAMESPACE}) is not None for kind in kinds)
+    return Response(request_id.upper(), from_meter, code, text_of(root, "Body//DCCAlertCode"), payload, xml)
+
+
+def _decoded(payload: str) -> bytes:
     try:
-        payload = base64.b64decode(answer._text("Body//PreCommand/GBCSPayload"))
+        return base64.b64decode(payload)
     except ValueError:
-        return None
-    version = answer._text("Body//PreCommand/GBCSVersion")
-    return PreCommand(request_id, srv, version, payload) if payload and answer.ok else None
+        return b""
 
 
 class _Unanswered(Exception):

@@ -104,6 +104,10 @@ class Order:
             detail = f"Counter {last} has already gone to this meter, and counters must rise."
             raise NotSent(message.request_id, "counter", detail)
 
+    def has_arrived(self, request_id: str) -> None:
+        """The meter has answered it, whatever became of the DSP's own answer."""
+        _remember(self._accepted, request_id, True)
+
     def may_have_arrived(self, message: Message) -> None:
         key = (message.request_id, "") if message.command_variant == DCC_ONLY else _meter(message)
         _remember(self._counters, key, message.counter)

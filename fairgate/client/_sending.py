@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import inspect
 import json
+import math
 import random
 from asyncio import sleep
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
@@ -13,18 +14,30 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
-from fairgate.client._answers import Answer, MaybeSent, NotSent, PreCommand, pre_command_in
+from fairgate.client._answers import (
+    Answer,
+    MaybeSent,
+    NotSent,
+    PreCommand,
+    Response,
+    answer_to,
+    read_response,
+)
 from fairgate.client._order import Order, Place
 from fairgate.client._pace import Rate, Turns
+from fairgate.client._receiving import Handler, Inbox, log
 from gateway.config.priority import read_priority_list
 from gateway.config.shipped import SHIPPED
 from gateway.duis import PATHS, SIGNED_PRE_COMMANDS, TRANSFORM, Message, NotDuis, read_message
+from gateway.duis.srvs import why_unknown
 from gateway.proxy import Delivery, delivery_of, proxy_error, retry_after
+from gateway.runtime.addresses import parse_address
 
 _PRIORITY_DEADLINE_SECONDS: Final = 60
 _DEADLINE_SECONDS: Final = 600
 _CONNECT_SECONDS: Final = 5
 _LONGEST_BACK_OFF_SECONDS: Final = 30
+_WARN_EVERY_SECONDS: Final = 30
 
 Signer = Callable[[PreCommand], bytes | Awaitable[bytes]]
 
@@ -60,6 +73,7 @@ class Client:
 
     `deadlines` gives, by SRV, the seconds after which a request is no longer worth sending. `priority` lists
     the priority SRVs, and is corrected from the answers. `borrow` also uses spare capacity.
+    `receive_at` is the host and port to which the DSP posts the meters' responses.
     """
 
     def __init__(
@@ -73,6 +87,9 @@ class Client:
         timeout_seconds: float = 40,
         ssl: SSLContext | None = None,
         headers: Mapping[str, str] | None = None,
+        receive_at: str | None = None,
+        receive_ssl: SSLContext | None = None,
+        on_response: Handler | None = None,
     ) -> None:
         parts = urlsplit(url)
         if parts.scheme not in ("http", "https") or not parts.hostname:
@@ -83,12 +100,23 @@ class Client:
         self._url, self._ssl, self._timeout_seconds = url.rstrip("/"), ssl, timeout_seconds
         self._headers = {"Content-Type": "application/xml", **(headers or {})}
         self._priority = set(read_priority_list(SHIPPED / "priority.csv") if priority is None else priority)
+        for srv in sorted({*self._deadlines, *self._priority}):
+            if cause := why_unknown(srv):
+                log.warning("In deadlines or priority: %s", cause)
         self._order, self._rate = Order(), Rate(borrow)
         self._turns, self._priority_places = Turns(self._rate, connections), asyncio.Semaphore(connections)
         self._jobs: dict[asyncio.Task[Answer], _Job] = {}
         self._session: aiohttp.ClientSession | None = None
+        self._inbox, self._receiver = Inbox(on_response, self._order.has_arrived), contextlib.AsyncExitStack()
+        self._receive_at = None if receive_at is None else parse_address(receive_at)
+        self._receive_ssl = receive_ssl
+        self._warned_of_transform, self._warned_at = False, -math.inf
 
     async def __aenter__(self) -> Self:
+        if self._receive_at:
+            await self._receiver.enter_async_context(
+                self._inbox.listening(self._receive_at, self._receive_ssl)
+            )
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, ssl=self._ssl or True),
             timeout=aiohttp.ClientTimeout(total=self._timeout_seconds, connect=_CONNECT_SECONDS),
@@ -104,6 +132,7 @@ class Client:
         if session := self._session:
             self._session = None
             await session.close()
+        await self._receiver.aclose()
 
     async def send(
         self, xml: bytes, *, sign: Signer | None = None, deadline_seconds: float | None = None
@@ -111,13 +140,22 @@ class Client:
         """Gives the DSP's answer, or raises NotSent or MaybeSent. A meter's requests leave in call order.
 
         With `sign`, `xml` is a critical request of Command Variant 4. It is transformed, `sign` makes the
-        signed pre-command, and that is sent, while the meter's later requests wait.
+        signed pre-command, and that is sent, while the meter's later requests wait. Without `sign`, such a
+        request is only transformed: the answer has a `pre_command`, and is not `ok`.
         """
         if self._session is None:
             raise RuntimeError("use the client inside `async with Client(...) as client:`")
         message = _read(xml)
         if sign and message.command_variant != TRANSFORM:
             raise ValueError("sign is for a request of Command Variant 4")
+        if message.command_variant == TRANSFORM and not sign and not self._warned_of_transform:
+            self._warned_of_transform = True
+            log.warning(
+                "SRV %s %s is only being transformed, as send was given no signer. Nothing goes to the meter "
+                "until you sign answer.pre_command and send that. This is said only once.",
+                message.srv,
+                message.request_id,
+            )
         job = _Job(message, urgent=message.srv in self._priority)
         if deadline_seconds is None:
             usual = _PRIORITY_DEADLINE_SECONDS if job.urgent else _DEADLINE_SECONDS
@@ -135,6 +173,19 @@ class Client:
         if task.cancelled():
             raise NotSent(message.request_id, "closed", "The client was closed first.")
         return task.result()
+
+    async def response_to(self, request_id: str, timeout_seconds: float = 120) -> Response:
+        """The meter's response, or the DCC's alert about that request. With neither, raises TimeoutError."""
+        return await self._inbox.wait(request_id.strip().upper(), timeout_seconds)
+
+    async def receive(self, xml: bytes) -> Response:
+        """For a web server of your own, in place of `receive_at`: hand in each body that the DSP posts."""
+        try:
+            response = read_response(xml)
+        except NotDuis as error:
+            raise ValueError(f"not a DUIS Response: {error}") from None
+        await self._inbox.take(response)
+        return response
 
     def _forget(self, task: asyncio.Task[Answer]) -> None:
         del self._jobs[task]
@@ -161,10 +212,10 @@ class Client:
                 message = job.message
                 if sign:
                     answer = await self._transform(job, xml)
-                    if not (pre_command := pre_command_in(answer, message.request_id, message.srv)):
+                    if not (answer.pre_command and answer.pre_command.payload):
                         said = answer.code or f"status {answer.status}"
                         raise NotSent(message.request_id, "transform", f"The DSP answered it with {said}.")
-                    message, xml = await self._signed(job, pre_command, sign)
+                    message, xml = await self._signed(job, answer.pre_command, sign)
                 answer = await self._deliver(job, message, xml, turn)
             job.accepted = answer.ok
             return answer
@@ -177,8 +228,11 @@ class Client:
 
     async def _signed(self, job: _Job, pre_command: PreCommand, sign: Signer) -> tuple[Message, bytes]:
         async with self._until_deadline(job):
-            signed = sign(pre_command)
-            xml = await signed if inspect.isawaitable(signed) else signed
+            try:
+                signed = sign(pre_command)
+                xml = await signed if inspect.isawaitable(signed) else signed
+            except Exception as error:
+                raise NotSent(pre_command.request_id, "signer", f"The signer raised {error!r}.") from error
         message = _read(xml)
         if message.command_variant not in SIGNED_PRE_COMMANDS or message.request_id != pre_command.request_id:
             raise ValueError(f"sign must give Command Variant 5, 6 or 7, as {pre_command.request_id}")
@@ -236,13 +290,14 @@ class Client:
         sent_at, fate, job.on_the_wire = clock(), Delivery.UNKNOWN, True
         try:
             async with self._session.post(url, data=xml, allow_redirects=False) as response:
-                answer = Answer(response.status, response.headers, await response.read())
+                answer = answer_to(message, response.status, response.headers, await response.read())
             fate = delivery_of(answer.status, answer.headers)
         except aiohttp.ClientSSLError as error:
             fate = Delivery.REJECTED
             raise NotSent(message.request_id, "tls", str(error)) from error
         except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
             fate, job.last_word = Delivery.UNREACHED, f"no connection ({error})"
+            self._warn_of_outage(job.last_word)
             return 0
         except (aiohttp.ClientError, TimeoutError) as error:
             raise MaybeSent(message.request_id, "no-answer", str(error) or "It timed out.") from error
@@ -257,7 +312,18 @@ class Client:
         if fate in (Delivery.REJECTED, Delivery.UNKNOWN):
             raise (NotSent if fate is Delivery.REJECTED else MaybeSent)(message.request_id, *_problem(answer))
         job.last_word = answer.headers.get("Throttle-Reason") or _problem(answer)[0]
+        if fate is Delivery.UNREACHED:
+            self._warn_of_outage(job.last_word)
         return retry_after(answer.headers)
+
+    def _warn_of_outage(self, cause: str) -> None:
+        if (now := asyncio.get_running_loop().time()) >= self._warned_at + _WARN_EVERY_SECONDS:
+            self._warned_at = now
+            log.warning(
+                "Requests are not reaching the DSP: %s. Waiting: %d, each to be tried until its deadline.",
+                cause,
+                len(self._jobs),
+            )
 
     def _learn(self, message: Message, headers: Mapping[str, str], sent_at: float, now: float) -> None:
         counted_as = headers.get("Throttle-Class")

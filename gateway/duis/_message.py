@@ -43,9 +43,14 @@ class Message:
         return f"{self.originator}:{self.target}:{self.counter}"
 
 
+class _Builder(ElementTree.TreeBuilder):
+    def doctype(self, *declaration: object) -> None:
+        raise NotDuis("a DOCTYPE is not allowed")
+
+
 def parse(xml: bytes) -> ElementTree.Element:
     try:
-        return ElementTree.fromstring(xml)
+        return ElementTree.fromstring(xml, ElementTree.XMLParser(target=_Builder()))
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise NotDuis(f"the body is not well-formed XML: {error}") from None
 
@@ -56,7 +61,7 @@ def text_of(root: ElementTree.Element, path: str) -> str:
 
 
 def read_message(xml: bytes) -> Message:
-    header = read_header(xml)  # first, as it refuses a DOCTYPE
+    header = read_header(xml)
     root = parse(xml)
     originator, target, counter = header.request_id.upper().split(":")
     digest = hashlib.sha256()

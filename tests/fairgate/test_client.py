@@ -134,10 +134,38 @@ async def test_a_rejection_is_not_retried(server, client, name):
     assert (await outcomes(client.send(request(1))), server.counters) == ([(NotSent, name)], [1])
 
 
-async def test_with_no_gateway_it_tries_until_the_deadline():
+async def test_with_no_gateway_it_says_so_once_and_tries_until_the_deadline(caplog):
     async with Client(f"http://127.0.0.1:{free_port()}", deadlines={"4.2": 0.4}) as client:
         with pytest.raises(NotSent, match=r"deadline.*no connection"):
             await client.send(request(1))
+        assert await outcomes(client.send(request(2))) == [(NotSent, "deadline")]
+    (warning,) = caplog.messages
+    assert "not reaching the DSP: no connection" in warning
+
+
+def test_an_srv_that_duis_does_not_have_gets_a_warning(caplog):
+    Client("http://127.0.0.1:1", deadlines={"2.20": 5}, priority=["8.7", "2.2"])
+    assert ("did you mean 2.2?" in caplog.text, "8.7.1, 8.7.2" in caplog.text) == (True, True)
+
+
+async def test_a_critical_request_with_no_signer_is_not_ok_and_can_be_signed_afterwards(
+    server, client, caplog
+):
+    answer = await client.send(critical(1, "7.2", 9))
+    assert (answer.ok, answer.code, server.counters) == (False, "I0", [])
+    assert "Nothing goes to the meter" in caplog.text
+    assert ((await client.send(sign(answer.pre_command))).ok, server.counters) == (True, [1])
+
+
+@pytest.mark.parametrize("error", [KeyError("no key"), TimeoutError()])
+async def test_a_signer_that_fails_sends_nothing(server, client, error):
+    def broken(_):
+        raise error
+
+    with pytest.raises(NotSent, match="signer") as raised:
+        await client.send(critical(1, "7.2", 9), sign=broken)
+    assert (raised.value.__cause__, server.counters) == (error, [])
+    assert (await client.send(critical(1, "7.2", 9), sign=sign)).ok
 
 
 async def test_a_refused_arm_supply_is_not_overtaken_by_a_disable(server, client, sleeps):
