@@ -1,4 +1,4 @@
-"""What the mock DSP says at once to each Command Variant. It sends nothing later, as a meter would."""
+"""What the mock DSP says at once to each Command Variant, and what it says later for the meter."""
 
 import base64
 import itertools
@@ -9,20 +9,37 @@ from gateway.duis import DCC_ONLY, TRANSFORM, Header, Message, NotDuis, parse, r
 from loadtests import samples
 from loadtests.samples import _element
 
-_SENT_TO_THE_METER: Final = (1, 3, 5, 7)
+SENT_TO_THE_METER: Final = (1, 3, 5, 7)
 _FOR_LOCAL_DELIVERY: Final = 2
 _SIGNED_FOR_LOCAL_DELIVERY: Final = 6
+_COMMAND, _RESPONSE = b"\x01", b"\x02"
+_DSP: Final = "00-DB-00-00-00-00-D5-00"  # made up
+
+
+def _frame(kind: bytes, originator: str, recipient: str, counter: int, content: bytes) -> bytes:
+    """A real GBCS frame, which signing tools parse, around content that means nothing."""
+    parties = (bytes.fromhex(eui64.replace("-", "")) for eui64 in (originator, recipient))
+    # The transaction, originator, recipient, date, message code, content and signature.
+    fields = (kind + counter.to_bytes(8), *parties, b"", bytes(2), b"mock" + content, b"")
+    return b"\xdf" + b"".join(bytes([len(field)]) + field for field in fields)
 
 
 def pre_command(message: Message) -> bytes:
-    """A real GBCS frame, which signing tools parse, around content that no meter would obey."""
-    if message.counter >= 2**64:
-        raise NotDuis("the counter in RequestID does not fit in 64 bits")
-    parties = (bytes.fromhex(eui64.replace("-", "")) for eui64 in (message.originator, message.target))
-    content = b"mock" + message.content
-    # The transaction (1 for a command), originator, recipient, date, message code, content and signature.
-    fields = (b"\x01" + message.counter.to_bytes(8), *parties, b"", bytes(2), content, b"")
-    return b"\xdf" + b"".join(bytes([len(field)]) + field for field in fields)
+    return _frame(_COMMAND, message.originator, message.target, message.counter, message.content)
+
+
+def from_the_meter(header: Header) -> bytes:
+    user, meter, counter = header.request_id.split(":")
+    payload = _element("GBCSPayload", _base64(_frame(_RESPONSE, meter, user, int(counter), b"")))
+    message = _element("ResponseMessage", samples._service(header.srv) + payload)
+    return samples._response(message, RequestID=header.request_id, ResponseID=f"{meter}:{user}:{counter}")
+
+
+def meter_unreachable(header: Header) -> bytes:
+    user, meter, counter = header.request_id.split(":")
+    failure = _element("CommandFailure", CommandRequestID=header.request_id, DeviceID=meter)
+    alert = _element("DCCAlertMessage", DCCAlertCode="N12", DCCAlert=failure)
+    return samples._response(alert, ResponseID=f"{_DSP}:{user}:{counter}")
 
 
 def _local_command(message: Message, request: bytes) -> bytes:
@@ -47,8 +64,10 @@ class Answers:
         self._schedule_ids = itertools.count(1)
 
     def to(self, header: Header, request: bytes) -> bytes:
+        if int(header.request_id.rpartition(":")[2]) >= 2**64:
+            raise NotDuis("the counter in RequestID does not fit in 64 bits")
         variant, code, content = header.command_variant, "I0", ""
-        if variant in _SENT_TO_THE_METER:
+        if variant in SENT_TO_THE_METER:
             code = "I99"
         elif variant == TRANSFORM:
             payload = _base64(pre_command(read_message(request)))

@@ -27,23 +27,31 @@ _BROKEN: Final = {
     "cut-short": b"HTTP/1.1 200 OK\r\nContent-Type: application/xml\r\nContent-Length: 500\r\n\r\n<?xml",
     "garbage": b"This is not HTTP.\r\n\r\n",
 }
-OF_THE_DSP: Final = ("dsp-500", "dsp-503", "dsp-error", *_BROKEN, "huge", "hang")
+_ANSWER_LOST: Final = (*_BROKEN, "huge", "hang")
+OF_THE_DSP: Final = ("dsp-500", "dsp-503", "dsp-error", *_ANSWER_LOST)
+LATE, TWICE, UNREACHABLE = "meter-late", "meter-twice", "meter-unreachable"
+OF_THE_METER: Final = (LATE, TWICE, UNREACHABLE, "meter-silent")
+# The DSP acts on a request even if its own answer is then lost.
+WITH_A_RESPONSE: Final = ("", LATE, TWICE, UNREACHABLE, *_ANSWER_LOST)
 _REJECTIONS: Final = {rejection.label: rejection for rejection in replies.Rejection}
 _PROXY_ERRORS: Final = {failure.label: failure for failure in replies.Failure}
-NAMES: Final = (*OF_THE_DSP, *replies.THROTTLE_REASONS, *_PROXY_ERRORS, *_REJECTIONS)
+OF_THE_GATEWAY: Final = (*replies.THROTTLE_REASONS, *_PROXY_ERRORS, *_REJECTIONS)
+NAMES: Final = (*OF_THE_DSP, *OF_THE_METER, *OF_THE_GATEWAY)
 
 
 def _unknown(name: str) -> str:
     return f"no failure {name!r}; choose from {', '.join(NAMES)}"
 
 
-def parse_shares(texts: Iterable[str]) -> dict[str, float]:
+def parse_shares(texts: Iterable[str], *, has_meters: bool = False) -> dict[str, float]:
     """From texts such as `drop=5%`, `drop=0.05`, or `drop` for every request."""
     shares: dict[str, float] = {}
     for text in texts:
         name, equals, share = (part.strip() for part in text.partition("="))
         if name in shares:
             raise ValueError(f"{name} is given twice")
+        if name in OF_THE_METER and not has_meters:
+            raise ValueError(f"{name} needs --respond-to")
         try:
             shares[name] = float(share.removesuffix("%") if equals else 1) / (100 if "%" in share else 1)
         except ValueError:
@@ -76,13 +84,18 @@ class Chances:
         return ""
 
 
-def gateways_answer(name: str, allocation: int = _ALLOCATION, refusal_status: int = 503) -> web.Response:
+def gateways_answer(
+    name: str,
+    allocation: int = _ALLOCATION,
+    refusal_status: int = 503,
+    retry_after: int = RETRY_AFTER_SECONDS,
+) -> web.Response:
     if name in _PROXY_ERRORS:
         reply = replies.failed(_PROXY_ERRORS[name])
     elif name in _REJECTIONS:
         reply = replies.problem(_REJECTIONS[name].status, name, "This failure was asked for.")
     else:
-        reply = replies.throttled(name, allocation, RETRY_AFTER_SECONDS, refusal_status)
+        reply = replies.throttled(name, allocation, retry_after, refusal_status)
     headers = [(key.decode(), value.decode()) for key, value in reply.headers]
     return web.Response(status=reply.status, headers=headers, body=reply.body)
 
@@ -90,7 +103,9 @@ def gateways_answer(name: str, allocation: int = _ALLOCATION, refusal_status: in
 async def inject(name: str, request: web.BaseRequest, header: Header) -> web.Response:
     if name not in NAMES:
         return web.Response(status=400, text=f"{HEADER}: {_unknown(name)}\n")
-    if name not in OF_THE_DSP:
+    if name in OF_THE_METER:
+        return web.Response(status=400, text=f"{HEADER}: {name} needs --respond-to\n")
+    if name in OF_THE_GATEWAY:
         return gateways_answer(name)
     if name in ("dsp-500", "dsp-503"):
         return web.Response(status=int(name[-3:]), text="This failure was asked for.\n")

@@ -103,9 +103,15 @@ def firmware(sender: str, image_bytes: int = 10_240_000, devices: int = 50_000) 
 
 
 def response(request_id: str, srv: str, code: str = "I0", *, content: str = "") -> bytes:
+    return _response(_element("ResponseMessage", _service(srv) + content), code, RequestID=request_id)
+
+
+def _response(message: str, code: str = "I0", **ids: str) -> bytes:
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.00Z")
-    header = _element("Header", RequestID=request_id, ResponseCode=code, ResponseDateTime=now)
-    body = _element("Body", ResponseMessage=_service(srv) + content)
+    header, body = (
+        _element("Header", **ids, ResponseCode=code, ResponseDateTime=now),
+        _element("Body", message),
+    )
     return f"""<?xml version="1.0" encoding="UTF-8"?>
 <sr:Response xmlns:sr="{NAMESPACE}" schemaVersion="5.4">{header}{body}</sr:Response>
 """.encode()

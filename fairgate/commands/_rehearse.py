@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from allocator.errors import InputError
-from fairgate.commands._mock_dsp import FailOption, failure_shares
+from fairgate._mock_options import FailOption, RespondToOption, failure_shares
 from fairgate.commands.lab import ScenarioArgument
 from fairgate.commands.report import ReportFormat
 
@@ -42,8 +42,13 @@ def rehearse(
     optional: Annotated[
         list[str] | None, typer.Option(metavar="CHECK", help="A check that need not be exercised. Repeat it.")
     ] = None,
-    staging: Annotated[bool, typer.Option(help="Refuse a few requests, and lose a few answers.")] = True,
+    staging: Annotated[bool, typer.Option(help="Make a few requests and responses fail.")] = True,
     refusal_status: Annotated[int, typer.Option(help="503 or 429, as your gateway is set.")] = 503,
+    respond_to: RespondToOption = None,
+    tls: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Use mutual TLS. Certificates are made here, if there are none."),
+    ] = None,
     fail: FailOption = None,
     seed: Annotated[int, typer.Option(help="Chooses which requests fail.")] = 1,
     format: Annotated[ReportFormat, typer.Option("--format", case_sensitive=False)] = ReportFormat.TABLE,
@@ -61,11 +66,11 @@ def rehearse(
     from gateway.runtime.addresses import parse_address
     from loadtests import rehearsal
     from loadtests.lab.scenario import load_scenario
-    from loadtests.rehearsal import CHECKS, Scorecard
+    from loadtests.rehearsal import CHECK_NAMES, Scorecard
 
     for name in (optional := optional or []):
-        if name not in CHECKS:
-            raise InputError(f"--optional: no check {name!r}; choose from {', '.join(CHECKS)}")
+        if name not in CHECK_NAMES:
+            raise InputError(f"--optional: no check {name!r}; choose from {', '.join(CHECK_NAMES)}")
     if refusal_status not in (429, 503):
         raise InputError(f"--refusal-status: {refusal_status} is neither 503 nor 429")
     try:
@@ -83,10 +88,12 @@ def rehearse(
         wait_seconds=wait or (seconds if seconds and not command else 300),
         grace_seconds=grace,
         staged=staging,
-        failures=failure_shares(fail),
+        failures=failure_shares(fail, respond_to),
         seed=seed,
         command=command or (),
         refusal_status=refusal_status,
+        respond_to=respond_to,
+        tls=tls,
     )
 
     async def run() -> Scorecard:

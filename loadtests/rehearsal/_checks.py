@@ -170,8 +170,9 @@ def no_repeats(record: Record) -> Finding:
     for request in record.requests:
         if request.first.is_transform or not (delivery := request.delivery):  # a transform commands nothing
             continue
-        if delivery is not request.last:
-            again = request.attempts[request.attempts.index(delivery) + 1]
+        if again := request.after_delivery:
+            if delivery.was_settled_before(again):
+                continue  # heeds-the-meter has this one
             if delivery.hung_up or again.at < delivery.answered_at:
                 ending = "was still waiting for the DSP when the client gave up on it"
             elif delivery.fate is Delivery.UNKNOWN:
@@ -185,15 +186,15 @@ def no_repeats(record: Record) -> Finding:
         elif delivery.in_doubt and not request.routine and record.has_had_time(delivery.answered_at):
             cases += 1
     return judged(
-        cases + len(faults),
+        cases + len(faults) if faults or record.met_every_failure else 0,
         "requests that the DSP may have seen were left alone",
         faults,
         "Send again only after a Throttle-Reason header, or a Proxy-Status error that means no connection "
         "was made. After any other failure, wait for the meter's response or read its state first: a "
         "balance adjustment that is sent twice is applied twice. A new request with the same meter and Body "
         "looks like a repeat, so leave those out of a rehearsal.",
-        "Send at least five ordinary requests, such as SRV 4.2, each to a different meter, so that the "
-        "answer to one can be lost.",
+        "Send at least five ordinary requests of one SRV, such as 4.2, each to a different meter, so that "
+        "the answer to one can be lost, and another can get the DSP's own 503.",
     )
 
 

@@ -109,9 +109,10 @@ def _overtakers(urgent: Sequence[Attempt], batch: Sequence[Attempt]) -> int:
 
 
 def priority_first(record: Record) -> Finding:
-    ordinary = [r for r in record.requests if not r.first.priority and not r.first.is_transform]
+    commands = [request for request in record.requests if not request.first.is_transform]
+    ordinary = [request for request in commands if not request.first.priority]
     waits = _merged([(refused.answered_at, retry.at) for r in ordinary for refused, retry in r.retries])
-    urgent = [request.first for request in record.requests if request.first.priority]
+    urgent = [request.first for request in commands if request.first.priority]
     # One that follows an ordinary request to its own meter is right to wait for it.
     busy_from = {request.first.message.meter: request.first.at for request in reversed(ordinary)}
     busy_from.pop("", None)

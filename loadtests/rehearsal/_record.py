@@ -17,6 +17,7 @@ from typing import Final
 
 from gateway.duis import SIGNED_PRE_COMMANDS, TRANSFORM, Message
 from gateway.proxy import Delivery
+from loadtests._meters import Post
 
 EARLY_SECONDS: Final = 0.05  # allowed for a timer that wakes early
 _SAME_REQUEST_WITHIN_SECONDS: Final = 60
@@ -41,6 +42,9 @@ class Attempt:
     staged: bool = False
     hung_up: bool = False  # before the answer came
     pre_command: bool = False  # was in the answer
+    new_connection: bool = False
+    reached_the_meter: bool = False
+    posts: Sequence[Post] = ()  # of the meter's response
 
     def __str__(self) -> str:
         return f"SRV {self.message.srv} {self.message.request_id}"
@@ -82,6 +86,14 @@ class Attempt:
     def due_at(self) -> float:
         return self.known_at + self.retry_after
 
+    @property
+    def settled_at(self) -> float:
+        """When the client accepted the meter's own response, if it did."""
+        return min((each.accepted_at for each in self.posts if not each.is_alert), default=math.inf)
+
+    def was_settled_before(self, later: "Attempt") -> bool:
+        return self.in_doubt and self.settled_at < later.at
+
 
 @dataclass(eq=False)
 class Request:
@@ -102,18 +114,33 @@ class Request:
         return next((attempt for attempt in self.attempts if attempt.arrived), None)
 
     @property
+    def after_delivery(self) -> Attempt | None:
+        return next((later for earlier, later in pairwise(self.attempts) if earlier.arrived), None)
+
+    @property
     def retries(self) -> list[tuple[Attempt, Attempt]]:
         """Each attempt that was turned away, with the one after it."""
         return [pair for pair in pairwise(self.attempts) if pair[0].turned_away]
 
 
 class Record:
-    """`finished` says that the client has exited, so nothing more could have come."""
+    """`finished` says that the client has exited, so nothing more could have come.
+
+    `met_every_failure` is false if it sent too little for each of the DSP's failures to be staged.
+    """
 
     def __init__(
-        self, attempts: Sequence[Attempt], seconds: float, grace_seconds: float, finished: bool = False
+        self,
+        attempts: Sequence[Attempt],
+        seconds: float,
+        grace_seconds: float,
+        finished: bool = False,
+        *,
+        has_meters: bool = False,
+        met_every_failure: bool = True,
     ) -> None:
         self.attempts, self.seconds = attempts, seconds
+        self.has_meters, self.met_every_failure = has_meters, met_every_failure
         self.grace_seconds, self.finished = grace_seconds, finished
         alike: dict[Likeness, dict[str, Request]] = defaultdict(dict)
         for attempt in attempts:

@@ -8,17 +8,17 @@ from typing import Any, Final
 from allocator.pages import Block, Chart, Heading, Note, Page, Series, Table, Tile, Tiles
 from allocator.pages.blocks import Colour, Tone
 from allocator.tables import printable
-from gateway.duis import CRITICAL_SRVS
 from gateway.proxy import Delivery
+from loadtests.rehearsal import _remarks as remarks
+from loadtests.rehearsal import _responses as responses
 from loadtests.rehearsal._checks import CHECKS
 from loadtests.rehearsal._findings import FAILED, NOT_EXERCISED, PASSED
 from loadtests.rehearsal._record import Attempt, Record
-from loadtests.rehearsal._tap import MOST_ATTEMPTS
 
+CHECK_NAMES: Final = (*CHECKS, *responses.CHECKS)
 # 1 and 2 are taken: bad input, and a bad command line.
 STATUS_FAILED: Final = 3
 STATUS_NOT_EXERCISED: Final = 4
-_MOST_CAUSES: Final = 5
 
 _OUTCOMES: Final[dict[str, tuple[Colour, tuple[Delivery, ...]]]] = {
     "answered": ("blue", (Delivery.ANSWERED,)),
@@ -38,31 +38,20 @@ def progress(attempts: Sequence[Attempt]) -> str:
     return ", ".join([f"{len(attempts):,} sent", *counts])
 
 
-def _warnings(record: Record, unscored: Mapping[str, int], client_status: int | None) -> Iterator[str]:
-    if not record.attempts:
-        yield "No request came from this user. Check the address, and the originator in RequestID."
-    if len(record.attempts) >= MOST_ATTEMPTS:
-        yield f"The rehearsal ended early, at its limit of {MOST_ATTEMPTS:,} attempts."
-    if client_status:
-        yield f"The client exited with status {client_status}."
-    for cause, count in Counter(unscored).most_common(_MOST_CAUSES):
-        yield f"Not scored: {count:,} {cause}."
-    for attempt in record.attempts:
-        if attempt.message.srv in CRITICAL_SRVS and (variant := attempt.message.command_variant) <= 3:
-            yield (
-                f"{attempt} is critical, but has Command Variant {variant}. The mock lets that pass. The DCC "
-                "needs a transform (4), then a signed pre-command (5, 6 or 7)."
-            )
-            break
-
-
 class Scorecard:
     def __init__(
         self, scenario: str, user: str, record: Record, unscored: Mapping[str, int], client_status: int | None
     ) -> None:
         self._scenario, self._user, self._record, self._client_status = scenario, user, record, client_status
-        self.findings = {name: check(record) for name, check in CHECKS.items()}
-        self.warnings = list(_warnings(record, unscored, client_status))
+        checks = CHECKS | (responses.CHECKS if record.has_meters else {})
+        self.findings = {name: check(record) for name, check in checks.items()}
+        self._remarks, self._stall = list(remarks.warnings(record, unscored, client_status)), ""
+        if self.status():
+            patience = max(1, min(record.grace_seconds, record.seconds / 2))
+            self._stall = remarks.stall(
+                record.attempts, record.seconds, patience, has_meters=record.has_meters
+            )
+        self.warnings = [self._stall] * bool(self._stall) + self._remarks
 
     def status(self, optional: Collection[str] = ()) -> int:
         """The exit status. An optional check need not be exercised, but must not fail."""
@@ -113,13 +102,15 @@ class Scorecard:
         }
 
     def _advice(self) -> Iterator[tuple[str, list[str], Tone]]:
+        if self._stall:
+            yield "The client may have stalled", [self._stall], "warning"
         for name in self._with(FAILED):
             finding = self.findings[name]
             yield f"{name} failed", [f"Example: {finding.example}", f"Change: {finding.change}"], "bad"
         for name in self._with(NOT_EXERCISED):
             yield f"{name} was not exercised", [f"To test it: {self.findings[name].change}"], "warning"
-        if self.warnings:
-            yield "Also", self.warnings, "warning"
+        if self._remarks:
+            yield "Also", self._remarks, "warning"
 
     def text_after_table(self) -> str:
         lines = []
@@ -136,9 +127,9 @@ class Scorecard:
     def as_page(self) -> Page:
         traffic, attempts = self.traffic, self._record.attempts
         passed = len(self._with(PASSED))
-        tone: Tone = "bad" if self._with(FAILED) else "good" if passed == len(CHECKS) else "warning"
+        tone: Tone = "bad" if self._with(FAILED) else "good" if passed == len(self.findings) else "warning"
         tiles = [
-            Tile("Checks passed", f"{passed} of {len(CHECKS)}", self.verdict, tone),
+            Tile("Checks passed", f"{passed} of {len(self.findings)}", self.verdict, tone),
             Tile("Requests", traffic["requests"], f"in {traffic['attempts']:,} attempts"),
             Tile("Refused", traffic["refused"], "the DSP never saw these attempts"),
             Tile("Unanswered", traffic["unanswered"], "the DSP may have seen these"),

@@ -20,12 +20,16 @@ from gateway.runtime.addresses import Address
 from gateway.service import Service
 from loadtests._failures import Chances
 from loadtests._http import serving
+from loadtests._meters import Meters
 from loadtests.lab.scenario import Scenario
 from loadtests.mock_dsp import MockDsp
 from loadtests.rehearsal import _cast as cast
+from loadtests.rehearsal import _certificates as certificates
 from loadtests.rehearsal._record import Record
+from loadtests.rehearsal._remarks import stall
 from loadtests.rehearsal._scorecard import Scorecard, progress
-from loadtests.rehearsal._tap import MOST_ATTEMPTS, Staging, Tap
+from loadtests.rehearsal._staging import Staging
+from loadtests.rehearsal._tap import MOST_ATTEMPTS, Tap
 
 _PROGRESS_SECONDS: Final = 5
 _LOOK_SECONDS: Final = 0.05
@@ -47,11 +51,13 @@ class Rehearsal:
     seed: int
     command: Sequence[str]
     refusal_status: int = 503
+    respond_to: str | None = None
+    tls: Path | None = None
 
 
 @contextlib.asynccontextmanager
-async def _client(command: Sequence[str], url: str, eui64: str) -> AsyncIterator[asyncio.subprocess.Process]:
-    environment = os.environ | {"FAIRGATE_URL": url, "FAIRGATE_EUI64": eui64}
+async def _client(command: Sequence[str], told: dict[str, str]) -> AsyncIterator[asyncio.subprocess.Process]:
+    environment = os.environ | {f"FAIRGATE_{name}": value for name, value in told.items()}
     try:
         # In a group of its own, so that what a script starts is ended with it.
         process = await asyncio.create_subprocess_exec(
@@ -95,15 +101,28 @@ async def rehearse(plan: Rehearsal, stop: asyncio.Event, say: Callable[[str], No
         await stack.enter_async_context(session)
         staging, chances = Staging(plan.seed) if plan.staged else None, Chances(plan.failures, plan.seed)
         tap = Tap(service.gate, f"http://{service.traffic}", session, user, staging, chances)
-        address = await stack.enter_async_context(serving(tap.answer, plan.listen, "--listen"))
+        tls, posting = certificates.contexts(plan.tls, plan.listen.host) if plan.tls else (None, None)
+        if plan.respond_to is not None:
+            tap.meters = Meters(plan.respond_to, plan.seed, tls=posting, clock=tap.seconds)
+            await stack.enter_async_context(tap.meters.running())
+        address = await stack.enter_async_context(serving(tap.answer, plan.listen, "--listen", tls))
 
+        told = {"URL": f"{'https' if tls else 'http'}://{address}", "EUI64": ids[0]}
         allocation = service.gate.limits.allocations[user]
-        say(f"Point your client at:  http://{address}")
+        say(f"Point your client at:  {told['URL']}")
         say(f"Send as originator:    {' or '.join(ids)}")
+        if plan.tls:
+            told["CA"] = str(plan.tls.absolute() / certificates.AUTHORITY)
+            told["CERTIFICATE"] = str(plan.tls.absolute() / certificates.CLIENT)
+            say(f"Trust this authority:  {told['CA']}")
+            say(f"Show this certificate: {told['CERTIFICATE']}, which holds its key")
+        if plan.respond_to:
+            told["RESPOND_TO"] = plan.respond_to
+            say(f"Meters will answer at: {plan.respond_to}")
         say(f"That is user {user}, whose allocation is now {allocation:,} a second.")
         client = None
         if plan.command:
-            client = await stack.enter_async_context(_client(plan.command, f"http://{address}", ids[0]))
+            client = await stack.enter_async_context(_client(plan.command, told))
 
         def over() -> bool:
             exited = client is not None and client.returncode is not None
@@ -122,7 +141,14 @@ async def rehearse(plan: Rehearsal, stop: asyncio.Event, say: Callable[[str], No
                     await others
 
         status = client.returncode if client else None
-        record = Record(list(tap.attempts), tap.seconds(), plan.grace_seconds, finished=status is not None)
+        record = Record(
+            list(tap.attempts),
+            tap.seconds(),
+            plan.grace_seconds,
+            finished=status is not None,
+            has_meters=tap.meters is not None,
+            met_every_failure=not (staging and staging.requests.unmet),
+        )
         return Scorecard(plan.name, user, record, tap.unscored, status)
 
 
@@ -136,9 +162,14 @@ async def _watch(plan: Rehearsal, tap: Tap, over: Callable[[], bool], say: Calla
         return tap.seconds() > max(tap.owed.values(), default=-math.inf) + plan.grace_seconds
 
     async def show_progress() -> None:
+        hint = ""
         while True:
             await asyncio.sleep(min(_PROGRESS_SECONDS, plan.seconds / 2))
             say(f"{tap.seconds():4.0f} s of {plan.seconds:g}: {progress(tap.attempts)}")
+            if not hint and (
+                hint := stall(tap.attempts, tap.seconds(), plan.grace_seconds, has_meters=bool(tap.meters))
+            ):
+                say(hint)
 
     say(f"The client has started. The rehearsal lasts {plan.seconds:g} s.")
     showing = asyncio.create_task(show_progress())

@@ -1,57 +1,31 @@
-"""Stands between the client and the gateway. It notes each attempt, and makes sure that a few of them fail.
-
-A client that paces itself well might never be refused, and then nothing would show what it does when it is.
-"""
+"""Stands between the client and the gateway. It notes each attempt, fails a few, and tells the meters."""
 
 import asyncio
-import random
 import re
 import time
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Final
+from weakref import WeakSet
 
 import aiohttp
 from aiohttp import web
 
-from gateway.admission.terms import ALLOCATION_EXCEEDED
-from gateway.duis import Message, NotDuis, read_message
+from gateway.duis import Message, NotDuis, read_header, read_message
 from gateway.proxy import Delivery, delivery_of, proxy_error, retry_after
 from gateway.proxy.gate import Gate
 from gateway.proxy.headers import to_user
 from loadtests import _failures
+from loadtests._answers import SENT_TO_THE_METER
 from loadtests._http import read_body
+from loadtests._meters import USUAL_SECONDS, Meters
 from loadtests.rehearsal._priority import WAITED_HEADER
 from loadtests.rehearsal._record import Attempt, Likeness
+from loadtests.rehearsal._staging import Staging
 
 MOST_ATTEMPTS: Final = 500_000
-_REFUSED_SHARE: Final = 0.1
-_LOST_SHARE: Final = 0.02
-_FIRST_LOST: Final = 3
-_LOSE: Final = "drop"
 # The body is passed on inflated.
 _NOT_PASSED_ON: Final = (b"host", b"expect", b"content-encoding")
-
-
-class Staging:
-    """Which new ordinary requests fail. The first of each SRV is refused, so a short run is tested too."""
-
-    def __init__(self, seed: int) -> None:
-        self._rng = random.Random(seed)
-        self._srvs: set[str] = set()
-        self._count = 0
-        self.owes_a_loss = True
-
-    def failure(self, srv: str) -> str:
-        self._count += 1
-        if srv not in self._srvs:
-            self._srvs.add(srv)
-            return ALLOCATION_EXCEEDED
-        if self.owes_a_loss and self._count >= _FIRST_LOST:
-            self.owes_a_loss = False
-            return _LOSE
-        luck = self._rng.random()
-        return ALLOCATION_EXCEEDED if luck < _REFUSED_SHARE else _LOSE if luck > 1 - _LOST_SHARE else ""
 
 
 class Tap:
@@ -66,6 +40,8 @@ class Tap:
     ) -> None:
         self._gate, self._url, self._session, self._user = gate, gateway_url, session, user
         self._staging, self._chances = staging, chances
+        self.meters: Meters | None = None
+        self._connections: WeakSet[asyncio.Task[None]] = WeakSet()  # each has a task of its own
         self.attempts: list[Attempt] = []
         self.unscored: Counter[str] = Counter()  # by cause
         self.started = asyncio.Event()
@@ -87,19 +63,32 @@ class Tap:
         except NotDuis as error:
             self.unscored[f"not DUIS: {error}"] += 1
             return _failures.gateways_answer("not-duis")
+        if request.secure and not request.get_extra_info("peercert"):
+            self.unscored["sent with no client certificate"] += 1
+            return _failures.gateways_answer("unknown-client")
         message = self._scored(body) if request.method == "POST" else None
         if message is None:
             return await self._forward(request, body)
         attempt = self._note(message, request.headers)
+        attempt.new_connection = request.task not in self._connections
+        self._connections.add(request.task)
         failure = self._failure_for(attempt)
-        if failure and failure not in _failures.OF_THE_DSP:
-            allocation, traffic = self._gate.limits.allocations[self._user], self._gate.config.traffic
-            response = _failures.gateways_answer(failure, allocation, traffic.refusal_status)
+        if failure in _failures.OF_THE_GATEWAY:
+            response = self._as_the_gateway(failure)
         else:
-            response = await self._forward(request, body, failure)
+            response = await self._forward(request, body, failure if failure in _failures.OF_THE_DSP else "")
         self._note_answer(attempt, response, failure)
         attempt.hung_up = request.transport is None
+        if self.meters and attempt.reached_the_meter:
+            if self._staging and not (failure or attempt.in_doubt or self.time_is_up):
+                failure = self._staging.meters.failure(message.srv)
+            attempt.posts = self.meters.command(read_header(body), failure)
         return response
+
+    def _as_the_gateway(self, failure: str) -> web.Response:
+        allocation, traffic = self._gate.limits.allocations[self._user], self._gate.config.traffic
+        wait = next(self._staging.retry_afters) if self._staging else _failures.RETRY_AFTER_SECONDS
+        return _failures.gateways_answer(failure, allocation, traffic.refusal_status, wait)
 
     def _scored(self, body: bytes) -> Message | None:
         try:
@@ -140,7 +129,7 @@ class Tap:
             return failure
         if is_retry or attempt.priority or attempt.is_transform or not self._staging:
             return ""
-        return self._staging.failure(attempt.message.srv)
+        return self._staging.requests.failure(attempt.message.srv)
 
     def _note_answer(self, attempt: Attempt, response: web.Response, failure: str) -> None:
         headers = response.headers
@@ -148,16 +137,20 @@ class Tap:
         attempt.fate = delivery_of(response.status, headers)
         attempt.reason = headers.get("Throttle-Reason") or proxy_error(headers) or f"status {response.status}"
         attempt.retry_after = retry_after(headers) if attempt.fate is Delivery.REFUSED else 0
-        attempt.staged = bool(failure) and (attempt.arrived or failure not in _failures.OF_THE_DSP)
-        if attempt.is_transform and isinstance(response.body, bytes):
-            attempt.pre_command = b"PreCommand>" in response.body
-        if failure == _LOSE and self._staging and not attempt.arrived:
-            self._staging.owes_a_loss = True  # the gateway refused it first
+        attempt.staged = failure in _failures.OF_THE_GATEWAY or (
+            attempt.arrived and failure in _failures.OF_THE_DSP
+        )
+        said = response.body if isinstance(response.body, bytes) else b""
+        attempt.pre_command = attempt.is_transform and b"PreCommand>" in said
+        lost = attempt.fate is Delivery.UNKNOWN and failure not in _failures.OF_THE_GATEWAY
+        to_meter = attempt.message.command_variant in SENT_TO_THE_METER
+        attempt.reached_the_meter = to_meter and (lost or b">I99<" in said)
+        if self._staging:
+            self._staging.requests.note(failure, happened=attempt.staged)
         (self._turned_away.add if attempt.turned_away else self._turned_away.discard)(attempt.likeness)
         if not self.time_is_up and (attempt.turned_away or attempt.in_doubt or attempt.pre_command):
-            self.owed[attempt.message.request_id if attempt.pre_command else attempt.likeness] = (
-                attempt.due_at
-            )
+            due_at = attempt.due_at + (max(USUAL_SECONDS) if self.meters and lost else 0)
+            self.owed[attempt.message.request_id if attempt.pre_command else attempt.likeness] = due_at
 
     async def _forward(self, request: web.BaseRequest, body: bytes, failure: str = "") -> web.Response:
         headers = _passed_on(request.raw_headers, _NOT_PASSED_ON)

@@ -1,15 +1,20 @@
 """A supplier's traffic, sent with fairgate.client. It exercises every check of a rehearsal:
 
-fairgate rehearse storm --user D -- python examples/clients/supplier.py
+fairgate rehearse storm --user D --respond-to http://127.0.0.1:8090 -- python examples/clients/supplier.py
+
+Add --tls DIR for mutual TLS. Without --respond-to, it does not wait for the meters.
 """
 
 import asyncio
 import itertools
 import os
+import ssl
+from urllib.parse import urlsplit
 
 from fairgate.client import Client, MaybeSent, NotSent, PreCommand
 from loadtests import samples
 
+RECEIVE_AT = urlsplit(os.environ.get("FAIRGATE_RESPOND_TO", "")).netloc or None
 counter = itertools.count(1)
 
 
@@ -28,16 +33,36 @@ async def send(client: Client, srv: str, meter: int, critical: bool = False) -> 
     )
     try:
         answer = await client.send(xml, sign=sign if critical else None)
-        if not answer.ok:
-            print(f"The DSP said {answer.code or answer.status} to SRV {srv}")
     except NotSent as error:
         print(f"Not sent: {error}")
     except MaybeSent as error:
-        print(f"Check before sending again: {error}")
+        print(f"The DSP may have seen it: {error}")
+        await wait_for_meter(client, error.request_id)
+    else:
+        if answer.ok:
+            await wait_for_meter(client, answer.request_id)
+        else:
+            print(f"The DSP said {answer.code or answer.status} to {answer.request_id}")
+
+
+async def wait_for_meter(client: Client, request_id: str) -> None:
+    if not RECEIVE_AT:
+        return
+    try:
+        response = await client.response_to(request_id, timeout_seconds=60)
+        if not response.from_meter:
+            print(f"The DCC said {response.alert or response.code} about {request_id}")
+    except TimeoutError as error:
+        print(f"Read the meter before sending again: {error}")
 
 
 async def main() -> None:
-    async with Client(os.environ["FAIRGATE_URL"]) as client, asyncio.TaskGroup() as tasks:
+    tls = None
+    if "FAIRGATE_CA" in os.environ:
+        tls = ssl.create_default_context(cafile=os.environ["FAIRGATE_CA"])
+        tls.load_cert_chain(os.environ["FAIRGATE_CERTIFICATE"])
+    client = Client(os.environ["FAIRGATE_URL"], ssl=tls, receive_at=RECEIVE_AT)
+    async with client, asyncio.TaskGroup() as tasks:
         for meter in range(3):  # arm the supply, then disable it: the order matters
             tasks.create_task(send(client, "7.3", meter, critical=True))
             tasks.create_task(send(client, "7.2", meter, critical=True))

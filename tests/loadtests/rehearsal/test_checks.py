@@ -5,6 +5,8 @@ import pytest
 from gateway.duis._message import read_message
 from gateway.proxy._delivery import Delivery
 from loadtests import samples
+from loadtests._meters import Post
+from loadtests.rehearsal import _responses as responses
 from loadtests.rehearsal._checks import CHECKS
 from loadtests.rehearsal._record import Attempt, Record
 from loadtests.rehearsal._scorecard import Scorecard
@@ -27,7 +29,7 @@ def record(attempts, seconds=None):
 
 
 def result(check, *attempts, seconds=None):
-    return CHECKS[check](record(attempts, seconds)).result
+    return (CHECKS | responses.CHECKS)[check](record(attempts, seconds)).result
 
 
 def test_a_retry_may_be_a_moment_early_but_no_more():
@@ -151,3 +153,68 @@ def test_the_exit_status_excuses_only_optional_checks_and_never_a_crash():
     assert Scorecard("s", "A", seen, {}, 1).status(untried) == 3
     assert Scorecard("s", "A", record([sent(0, 1, **REFUSED)]), {}, 0).status(list(CHECKS)) == 3
     assert Scorecard("s", "A", record([]), {}, 0).status(list(CHECKS)) == 4
+
+
+def test_a_critical_priority_request_counts_once():
+    batch = (sent(0, 1, **REFUSED), sent(3, 1))
+    steps = (sent(1, 2, "7.2", variant=4), sent(1.1, 2, "7.2", variant=5), sent(2, 3, "2.2"))
+    assert CHECKS["priority-first"](record([*batch, *steps])).detail.startswith("2 priority requests")
+
+
+def test_leaving_one_failure_alone_says_nothing_of_one_that_was_never_staged():
+    seen = Record([sent(0, 1, **LOST)], 100, 5, met_every_failure=False)
+    assert CHECKS["no-repeats"](seen).result == "not-exercised"
+
+
+@pytest.mark.parametrize(
+    ("again_at", "repeats", "heeds"), [(0.5, "failed", "not-exercised"), (2, "not-exercised", "failed")]
+)
+def test_a_lost_request_that_is_sent_again_fails_one_check_by_whether_the_meter_had_answered(
+    again_at, repeats, heeds
+):
+    attempts = (
+        sent(0, 1, **LOST, posts=[Post(False, False, 1, 1.01, 204)]),
+        sent(again_at, 2, meter=1),
+    )
+    assert (result("no-repeats", *attempts), result("heeds-the-meter", *attempts)) == (repeats, heeds)
+
+
+def test_a_response_that_finds_no_receiver_counts_unless_the_client_may_have_been_exiting():
+    unheard = sent(0, 1, posts=[Post(False, False, 1, error="no answer")])
+    assert result("accepts-responses", unheard, seconds=2) == "not-exercised"
+    assert result("accepts-responses", unheard, sent(1.5, 2), seconds=2) == "failed"
+    assert result("accepts-responses", unheard, seconds=7) == "failed"
+
+
+def test_reading_a_meter_again_after_each_response_is_not_acting_on_a_repeat():
+    twice = [Post(False, False, 1, 1.01, 204), Post(False, True, 2, 2.01, 204)]
+    first = sent(0, 1, meter=9, posts=twice)
+    for srv, expected in (("4.2", "passed"), ("2.2", "failed")):
+        assert result("copes-with-repeats", first, sent(1.1, 2, srv, 9), sent(2.1, 3, srv, 9)) == expected
+
+
+def test_a_quiet_client_is_told_of_the_meters_only_if_one_could_have_answered():
+    def is_told(*attempts, seconds=30, **options):
+        return "--respond-to" in str(
+            Scorecard("s", "A", Record(attempts, seconds, 5, **options), {}, None).warnings
+        )
+
+    commanded = sent(0, 1, reached_the_meter=True)
+    assert is_told(commanded)
+    assert not is_told(commanded, has_meters=True)
+    assert not is_told(commanded, sent(28, 2, reached_the_meter=True))
+    assert not is_told(commanded, sent(1, 2, **REFUSED))
+    assert not is_told(sent(0, 1, "8.2", variant=8))
+
+
+def test_a_burst_may_open_a_connection_for_each_request():
+    for apart, warned in ((0.0001, False), (0.1, True)):
+        attempts = [sent(n * apart, n, new_connection=True) for n in range(50)]
+        assert ("50 connections" in str(Scorecard("s", "A", record(attempts), {}, 0).warnings)) == warned
+
+
+@pytest.mark.parametrize("is_alert", [True, False])
+def test_a_client_that_goes_quiet_after_an_alert_is_told_that_it_ends_the_wait(is_alert):
+    last = sent(0, 1, reached_the_meter=True, posts=[Post(is_alert, False, 1, 1.01, 204)])
+    card = Scorecard("s", "A", Record([last], 30, 5, has_meters=True), {}, None)
+    assert ["An alert came in its place" in each for each in card.warnings] == [True] * is_alert

@@ -4,8 +4,10 @@ import asyncio
 import json
 import re
 import signal
+import ssl
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import aiohttp
@@ -16,9 +18,11 @@ from gateway.config.shipped import SHIPPED
 from gateway.runtime.addresses import Address
 from loadtests import samples
 from loadtests.lab.scenario import load_scenario
+from loadtests.rehearsal import _responses as responses
 from loadtests.rehearsal._checks import CHECKS
 from loadtests.rehearsal._stage import Rehearsal, rehearse
-from tests.support.programs import fairgate, require
+from tests.support.gateway import eventually
+from tests.support.programs import fairgate, free_port, require
 
 HERE = Path(__file__).parent
 QUIET = """seconds = 60
@@ -38,6 +42,13 @@ MISTAKES = {
     "repeats afresh": "no-repeats",
     "one-queue": "priority-first",
 }
+WITH_METERS = {
+    "waits": None,
+    "refuses-alerts": "accepts-responses",
+    "refuses-repeats": "copes-with-repeats",
+    "acts-twice": "copes-with-repeats",
+    "ignores-the-meter": "heeds-the-meter",
+}
 
 
 @pytest.fixture(scope="module")
@@ -47,22 +58,33 @@ def quiet(tmp_path_factory):
     return str(path)
 
 
-@pytest.fixture(scope="module")
-def cards(quiet):
+def side_by_side(quiet, clients, *, meters=False):
     """The clients mostly wait, so rehearsals run side by side. On one loop they would pause each other."""
+    receivers = {mistakes: f"http://127.0.0.1:{free_port()}/in" for mistakes in clients if meters}
 
     async def one(mistakes):
         command = [sys.executable, str(HERE / "threaded_client.py"), *mistakes.split()]
         anywhere, scenario = Address("127.0.0.1", 0), load_scenario(quiet)
         plan = Rehearsal("<b>quiet</b>", scenario, "A", None, anywhere, 60, 60, 5, True, {}, 1, command)
+        plan = replace(plan, respond_to=receivers.get(mistakes))
         return mistakes, await rehearse(plan, asyncio.Event(), lambda _: None)
 
-    with ThreadPoolExecutor(len(MISTAKES)) as threads:
-        return dict(threads.map(asyncio.run, map(one, MISTAKES)))
+    with ThreadPoolExecutor(len(clients)) as threads:
+        return dict(threads.map(asyncio.run, map(one, clients)))
 
 
-def not_passed(checks):
-    assert [each["check"] for each in checks] == list(CHECKS)
+@pytest.fixture(scope="module")
+def cards(quiet):
+    return side_by_side(quiet, [*MISTAKES, "blind", "reconnects"])
+
+
+@pytest.fixture(scope="module")
+def cards_with_meters(quiet):
+    return side_by_side(quiet, WITH_METERS, meters=True)
+
+
+def not_passed(checks, names=CHECKS):
+    assert [each["check"] for each in checks] == list(names)
     return {each["check"]: each["result"] for each in checks if not each["passed"]}
 
 
@@ -76,6 +98,74 @@ def test_a_client_fails_just_the_check_for_its_mistake(cards, mistakes, check):
         assert re.search(r"SRV [\d.]+ 90-B3-\S+:\d+", finding.example)
         assert finding.change in " ".join(card.text_after_table().split())
         assert ("signed afresh" in finding.example) == ("afresh" in mistakes)
+
+
+def test_a_client_that_reads_no_header_and_retries_any_503_fails(cards):
+    card = cards["blind"]
+    assert not_passed(card.rows) == {"obeys-retry-after": "failed", "no-repeats": "failed"}
+    assert "503 from the DSP itself" in card.findings["no-repeats"].example
+
+
+def test_a_client_that_reconnects_for_every_request_is_warned(cards):
+    card = cards["reconnects"]
+    (warning,), attempts = card.warnings, card.traffic["attempts"]
+    assert (f"opened {attempts} connections for {attempts} attempts" in warning, card.status()) == (True, 0)
+
+
+@pytest.mark.parametrize(("mistake", "check"), WITH_METERS.items())
+def test_a_client_that_waits_for_each_meter_is_scored_on_that_too(cards_with_meters, mistake, check):
+    card = cards_with_meters[mistake]
+    assert not_passed(card.rows, CHECKS | responses.CHECKS) == ({check: "failed"} if check else {})
+    assert (card.status(), card.warnings) == (3 if check else 0, [])
+    assert not check or re.search(r"SRV [\d.]+ 90-B3-\S+:\d+", card.findings[check].example)
+
+
+@pytest.mark.slow
+def test_a_client_that_waits_for_a_meter_that_is_not_there_is_told_so(quiet):
+    client = (sys.executable, HERE / "threaded_client.py", "waits")
+    done = fairgate("rehearse", quiet, "--user", "A", "--seconds", 11, "--grace", 2, "--", *client)
+    advice = " ".join(done.stdout.split())
+    assert re.search(r"stalled.*may be waiting for a meter's response.*--respond-to.*not exercised", advice)
+    assert (done.returncode, "--respond-to" in done.stderr) == (4, True)
+
+
+@pytest.mark.slow
+def test_our_own_client_waits_for_each_meter_over_mutual_tls(quiet, tmp_path):
+    client = (sys.executable, SHIPPED / "examples" / "clients" / "supplier.py")
+    options = (
+        "--tls",
+        tmp_path / "new",
+        "--respond-to",
+        f"http://127.0.0.1:{free_port()}",
+        "--format",
+        "json",
+    )
+    done = fairgate("rehearse", quiet, "--user", "A", *options, "--", *client)
+    card = json.loads(done.stdout)
+    assert (not_passed(card["checks"], CHECKS | responses.CHECKS), card["warnings"]) == ({}, [])
+    assert "https://127.0.0.1:" in done.stderr and "The DCC said N12" in done.stderr
+
+
+async def test_with_mutual_tls_only_a_client_that_shows_the_certificate_is_scored(quiet, tmp_path):
+    said, stop, anywhere = [], asyncio.Event(), Address("127.0.0.1", 0)
+    plan = Rehearsal(
+        "q", load_scenario(quiet), "A", None, anywhere, 60, 60, 5, False, {}, 1, (), tls=tmp_path
+    )
+    running = asyncio.create_task(rehearse(plan, stop, said.append))
+    await eventually(lambda: said or running.done())
+    url, eui64 = (line.split()[-1] for line in said[:2])
+    anonymous, known = (ssl.create_default_context(cafile=tmp_path / "ca.pem") for _ in range(2))
+    known.load_cert_chain(tmp_path / "client.pem")
+    known.verify_flags |= ssl.VERIFY_X509_STRICT
+    async with aiohttp.ClientSession() as session:
+        sent = [await session.post(url, data=samples.request(eui64), ssl=each) for each in (anonymous, known)]
+    stop.set()
+    card, made = await running, (tmp_path / "client.pem").read_bytes()
+    assert ([each.status for each in sent], card.traffic["attempts"]) == ([403, 200], 1)
+    assert card.warnings == ["Not scored: 1 sent with no client certificate."]
+    await rehearse(plan, stop, said.append)
+    assert (tmp_path / "client.pem").read_bytes() == made
+    assert (tmp_path / "client.pem").stat().st_mode & 0o077 == 0
 
 
 async def test_the_scorecard_is_a_page(cards, page):
@@ -149,6 +239,8 @@ async def test_a_client_that_is_started_by_hand_is_told_where_to_go(quiet, endin
     [
         (["--user", "Z"], "the users are 'A', 'B'"),
         (["--user", "A", "--optional", "x"], "keeps-order"),
+        (["--user", "A", "--respond-to", "127.0.0.1:8090"], "not a URL such as"),
+        (["--user", "A", "--fail", "meter-late=5%"], "needs --respond-to"),
         (["--user", "A", "--", "no-such-program"], "cannot run 'no-such-program'"),
     ],
 )

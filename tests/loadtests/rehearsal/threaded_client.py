@@ -1,29 +1,56 @@
 """A client that owes nothing to fairgate.client, and makes the mistakes that are named in its arguments."""
 
 import base64
+import collections
+import http.client
+import http.server
 import itertools
 import os
 import re
 import sys
 import threading
 import time
-import urllib.error
-import urllib.request
+from urllib.parse import urlsplit
 
 from loadtests import samples
 
 MISTAKES, SENDER = set(sys.argv[1:]), os.environ["FAIRGATE_EUI64"]
 counter = itertools.count(1)
-opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+GATEWAY, RECEIVER = (urlsplit(os.environ.get(f"FAIRGATE_{name}", "")) for name in ("URL", "RESPOND_TO"))
+idle, posts, lock = [], collections.Counter(), threading.Lock()
+then = {}  # what to do when a request's response comes
 
 
 def post(xml):
-    try:
-        response = opener.open(os.environ["FAIRGATE_URL"] + "/api/v1/serviceS", xml)
-    except urllib.error.HTTPError as error:
-        response = error
-    with response:
-        return response.status, response.headers, response.read()
+    with lock:
+        connection = idle.pop() if idle else http.client.HTTPConnection(GATEWAY.netloc)
+    connection.request("POST", "/api/v1/serviceS", xml)
+    response = connection.getresponse()
+    body = response.read()
+    connection.close() if "reconnects" in MISTAKES else idle.append(connection)
+    return response.status, response.headers, body
+
+
+class Receiver(http.server.BaseHTTPRequestHandler):
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers["Content-Length"])).decode()
+        request_id = re.search(r"RequestID>([^<]+)", body)[1]
+        with lock:
+            posts[request_id] += 1
+            is_repeat = posts[request_id] > 1
+        refuses = "refuses-alerts" if "DCCAlert" in body else "refuses-repeats" if is_repeat else None
+        self.send_response(500 if refuses in MISTAKES else 204)
+        self.end_headers()
+        if request_id in then and (not is_repeat or "acts-twice" in MISTAKES):
+            then[request_id]()
+
+    def log_message(self, *_):
+        pass
+
+
+def wait_for_meter(request_id, times=1):
+    while (RECEIVER.port or "waits" in MISTAKES) and posts[request_id] < times:
+        time.sleep(0.05)
 
 
 def build(srv, meter, **sequence):
@@ -43,13 +70,20 @@ def send(srv, meter, meanwhile=None, **sequence):
         return None
     while True:
         status, headers, _ = post(xml)
-        if "Throttle-Reason" in headers:
+        if "blind" in MISTAKES and status == 503:
+            time.sleep(2.1)
+        elif "Throttle-Reason" in headers:
             if "drops" in MISTAKES and srv == "4.2":
                 return None
             if meanwhile:
                 meanwhile = meanwhile(request_id) and None
             time.sleep(0.7 if "hurries" in MISTAKES else int(headers["Retry-After"]))
+        elif status == 502 and "ignores-the-meter" in MISTAKES:
+            wait_for_meter(request_id)
+            time.sleep(1)
         elif status == 200 or "repeats" not in MISTAKES:
+            if status != 503:
+                wait_for_meter(request_id)
             return request_id if status == 200 else None
         if "afresh" in MISTAKES:
             request_id, xml = build(srv, meter, **sequence)
@@ -81,13 +115,34 @@ def reads():
 def top_ups(pause=0.25):
     for meter in range(20, 28):
         time.sleep(pause)
-        send("2.2", meter)
+        if RECEIVER.port:
+            threading.Thread(target=send, args=("2.2", meter)).start()
+        else:
+            send("2.2", meter)
+
+
+def check_supply_then_top_up():
+    """The only request of its SRV, so its response comes twice."""
+    request_id, xml = build("7.4", 5)
+    steps = []
+    then[request_id] = lambda: steps.append(post(build("2.2", 5)[1]))
+    post(xml)
+    wait_for_meter(request_id, times=2)
+    while len(steps) < 1 + ("acts-twice" in MISTAKES):
+        time.sleep(0.05)
 
 
 jobs = [arm_then_disable, allow_then_join, reads, lambda: send("2.5", 4)]
+if RECEIVER.port:
+    server = http.server.ThreadingHTTPServer((RECEIVER.hostname, RECEIVER.port), Receiver)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    jobs.append(check_supply_then_top_up)
 if "one-queue" in MISTAKES:
     for job in (reads, arm_then_disable, lambda: top_ups(0)):
         job()
 else:
-    for job in (*jobs, top_ups):
-        threading.Thread(target=job).start()
+    threads = [threading.Thread(target=job) for job in (*jobs, top_ups)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:  # no thread can be started once this one has ended
+        thread.join()
