@@ -20,6 +20,7 @@ from loadtests._dsp_model import DspSettings as DspSettings
 from loadtests._dsp_model import parse_spell as parse_spell
 from loadtests._failures import parse_shares as parse_shares
 from loadtests._http import read_body, serving
+from loadtests._meters import Meters
 
 LONGEST_WAIT_SECONDS: Final = 1.0
 
@@ -42,10 +43,10 @@ class Queue:
 
 
 class MockDsp:
-    """`failures` gives the share of requests that meet each failure of docs/mock-dsp.md.
+    """`failures` gives the share of requests that meet each failure of docs/retry-lab.md.
 
     `model`, a scenario's `dsp`, takes the place of `capacity` and the latency. Its timetable runs from
-    the first request.
+    the first request. Each meter's response is posted to `respond_to`.
     """
 
     def __init__(
@@ -56,7 +57,9 @@ class MockDsp:
         failures: Mapping[str, float] | None = None,
         seed: int = 1,
         model: DspSettings | None = None,
+        respond_to: str | None = None,
     ) -> None:
+        self._meters = None if respond_to is None else Meters(respond_to, seed)
         self._model, self._began_at = model and DspModel(model, seed), 0.0
         self._answers, self._failures = Answers(), _failures.Chances(failures or {}, seed)
         self._queue = Queue(capacity) if capacity else None
@@ -65,7 +68,8 @@ class MockDsp:
 
     @contextlib.asynccontextmanager
     async def running(self, address: Address, tls: ssl.SSLContext | None = None) -> AsyncIterator[Address]:
-        async with serving(self._answer, address, "the mock DSP", tls) as bound:
+        meters = self._meters.running() if self._meters else contextlib.nullcontext()
+        async with meters, serving(self._answer, address, "the mock DSP", tls) as bound:
             yield bound
 
     async def _take_turn(self) -> bool:
@@ -85,7 +89,7 @@ class MockDsp:
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.method == "GET":
-            return web.json_response(self.counts)
+            return web.json_response({**self.counts, **(self._meters.counts if self._meters else {})})
         try:
             body = await read_body(request)
             header = read_header(body)
@@ -93,11 +97,16 @@ class MockDsp:
         except NotDuis as error:
             self.counts["invalid"] += 1
             return web.Response(status=400, text=f"Not a DUIS Service Request: {error}\n")
-        if failure := request.headers.get(_failures.HEADER) or self._failures.draw():
+        failure = request.headers.get(_failures.HEADER) or self._failures.draw()
+        if failure and not (self._meters and failure in _failures.OF_THE_METER):
             self.counts["injected"] += 1
+            if self._meters:
+                self._meters.command(header, failure)
             return await _failures.inject(failure, request, header)
         if not await self._take_turn():
             self.counts["failed"] += 1
             return web.Response(status=503, text="Overloaded\n")
         self.counts["answered"] += 1
+        if self._meters:
+            self._meters.command(header, failure)
         return web.Response(body=answer, content_type="application/xml")

@@ -5,26 +5,9 @@ from typing import Annotated
 import typer
 
 from allocator.errors import InputError
+from fairgate._mock_options import FailOption, RespondToOption, failure_shares
 
 app = typer.Typer()
-
-FailOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--fail",
-        metavar="NAME[=SHARE]",
-        help="A failure to inject, such as drop=5% or hang=1%. Repeat it. A wrong name lists them all.",
-    ),
-]
-
-
-def failure_shares(texts: list[str] | None) -> dict[str, float]:
-    from loadtests.mock_dsp import parse_shares
-
-    try:
-        return parse_shares(texts or ())
-    except ValueError as error:
-        raise InputError(f"--fail: {error}") from None
 
 
 @app.command("mock-dsp")
@@ -50,6 +33,7 @@ def mock_dsp(
             help="A slow spell, in seconds from the first request: 10-40=50% or 10-=0.5. Repeat it.",
         ),
     ] = None,
+    respond_to: RespondToOption = None,
 ) -> None:
     """Stand in for the DSP: answer each Service Request with a DUIS Response. A GET shows its counts."""
     from fairgate.option_values import parsed
@@ -72,7 +56,10 @@ def mock_dsp(
             shed_after_seconds=None if shed_after_ms is None else shed_after_ms / 1000,
             spells=tuple(parsed("--slow", text, parse_spell) for text in slow or ()),
         )
-    dsp = MockDsp(capacity, latency_ms / 1000, failures=failure_shares(fail), seed=seed, model=model)
+    failures = failure_shares(fail, respond_to)
+    dsp = MockDsp(
+        capacity, latency_ms / 1000, failures=failures, seed=seed, model=model, respond_to=respond_to
+    )
 
     async def run() -> None:
         stop = process.stop_signal()
