@@ -13,7 +13,7 @@ import typer
 from allocator.tables.printing import print_rows
 from gateway import compiled_build_fault, process
 from loadtests import storm
-from loadtests.bench import _journal, _rates, _reconnecting, _weak, cluster, measures, servers
+from loadtests.bench import _handshake, _journal, _rates, _reconnecting, _weak, cluster, measures, servers
 from loadtests.bench.servers import UNLIMITED, Running, Server
 
 MANY = _rates.MANY
@@ -24,7 +24,8 @@ _OTHER = "Fairgate, other"
 
 class Part(StrEnum):
     RATES = "rates"
-    HANDSHAKES = "handshakes"
+    HANDSHAKE = "handshake"
+    RECONNECTING = "reconnecting"
     DELAYS = "delays"
     STORM = "storm"
     CLUSTER = "cluster"
@@ -139,7 +140,8 @@ def main(
         }
         tables = {
             Part.RATES: (_rates.COLUMNS, _rates.costs(by_load, only or [], seconds, certificates, peer)),
-            Part.HANDSHAKES: (
+            Part.HANDSHAKE: (_handshake.COLUMNS, _handshake.costs(certificates)),
+            Part.RECONNECTING: (
                 _reconnecting.COLUMNS,
                 _reconnecting.floods({name: live[name] for name in (peer, "Fairgate")}, certificates),
             ),
