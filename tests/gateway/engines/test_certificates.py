@@ -57,17 +57,19 @@ async def served(gateway, context, session=None):
     return (await asyncio.to_thread(once, gateway, context, session))[0]
 
 
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
 @pytest.mark.parametrize("how", ["unknown-authority", "revoked", "expired"])
 async def test_trust_is_withdrawn_from_open_resumed_and_new_connections(
-    start, connect, ca, tmp_path, dsp, how
+    start, connect, ca, tmp_path, dsp, how, version
 ):
     wall, issuer = Clock(time.time()), ca.create_child_ca()
     write_authorities(tmp_path / "ca.pem", ca, issuer if how == "revoked" else ca)
     gateway = await start(wall, **MUTUAL)
     certificate = issuer.issue_cert("supplier-a", not_after=in_days(1))
-    context = client_context(ca, certificate=certificate, version=ssl.TLSVersion.TLSv1_2)
+    context = client_context(ca, certificate=certificate, version=version)
     _, _, session = await asyncio.to_thread(once, gateway, context)
     assert (await asyncio.to_thread(once, gateway, context, session))[:2] == (True, True)
+    assert await gateway.metric("fairgate_handshakes_total", session="resumed") == 1
     idle, busy = [await connect(gateway, ssl=context) for _ in range(2)]
     assert (await idle.ask(post()))[0] == 200
     dsp.may_answer.clear()
@@ -176,6 +178,12 @@ def test_check_refuses_any_expired_certificate(ca, tmp_path, sections):
     old.cert_chain_pems[0].write_to_path(tmp_path / "old-ca.pem")
     done = fairgate("check", write_config(tmp_path, **sections))
     assert (done.returncode, "expired on" in done.stderr, done.stdout) == (1, True, "")
+
+
+def test_a_python_that_hides_its_connections_cannot_check_chains_and_says_so(ca, tmp_path, monkeypatch):
+    monkeypatch.setattr(ssl.SSLContext, "wrap_bio", lambda *_: object())
+    with pytest.raises(InputError, match=r"ca\.pem.*does not give a peer's chain"):
+        read_files(write_config(tmp_path, **MUTUAL))
 
 
 async def test_each_end_is_exported_and_a_clients_under_its_configured_name(start, connect, ca):
