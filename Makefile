@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --dist worksteal
 
-.PHONY: demo compile test lint bench clean
+.PHONY: demo compile test test-all lint bench clean
 
 demo: .venv/.runtime  ## A storm against a mock DSP, unprotected and then through the gateway
 	$(BIN)/fairgate demo
@@ -9,9 +10,12 @@ demo: .venv/.runtime  ## A storm against a mock DSP, unprotected and then throug
 compile: .venv/.dev  ## The request path, if it has changed. Without a C compiler it stays pure Python
 	-$(BIN)/python -m gateway._compiled
 
-test: compile  ## Everything on the Python source, and then the gateway again as compiled
-	$(BIN)/pytest
-	$(BIN)/pytest --compiled
+test: .venv/.dev  ## The quick tests, on every core
+	$(PYTEST) -m "not slow"
+
+test-all: compile  ## The rest: long sweeps and real-time storms, and then the gateway again as compiled
+	$(PYTEST) -m slow
+	$(PYTEST) --compiled tests/gateway
 
 lint: .venv/.dev  ## The linter, the type checker and the direction of imports
 	$(BIN)/ruff check .
@@ -34,5 +38,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
-	FAIRGATE_BUILD=python $(BIN)/python -m pip install --quiet --editable ".[dev]"
+	FAIRGATE_BUILD=python $(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ .venv/.runtime

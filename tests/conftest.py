@@ -1,3 +1,4 @@
+import logging
 import os
 import sys
 
@@ -5,17 +6,26 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gateway import _compiled
+from gateway.runtime import logs
 from tests.support.programs import require
+
+# Hundreds of tests start the command line, which would otherwise compile its modules every time.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
+_COMPILED = "FAIRGATE_TESTS_COMPILED"
+
 
 def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help="Test the compiled request path.")
-    if "--compiled" in sys.argv:  # now, since a folder that is named has its conftest.py loaded next
+    # Now, since a folder that is named has its conftest.py loaded next. Workers are not given the arguments.
+    if "--compiled" in sys.argv or ("PYTEST_XDIST_WORKER" in os.environ and _COMPILED in os.environ):
+        os.environ[_COMPILED] = "1"
         _compiled.use()
 
 
@@ -26,6 +36,13 @@ def pytest_configure(config):
         pytest.exit(f"Nothing compiled was tested: {reason}", returncode=1 if os.environ.get("CI") else 0)
     if config.args_source == config.ArgsSource.TESTPATHS:
         config.args = ["tests/gateway"]
+
+
+@pytest.fixture(autouse=True)
+def _fresh_log(monkeypatch):
+    """A gateway sets the log's level and ration for the whole process."""
+    logging.getLogger("fairgate").setLevel(logging.NOTSET)
+    monkeypatch.setattr(logs, "_ration", logs.Ration(30))
 
 
 @pytest.fixture

@@ -49,6 +49,7 @@ def test_serve_says_when_its_port_is_taken(tmp_path):
     assert (done.returncode, "already in use" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
 
 
+@pytest.mark.slow
 def test_the_demo_runs_outside_the_checkout(tmp_path):
     done = fairgate("demo", cwd=tmp_path)
     rows = {line.split()[0]: line.split() for line in done.stdout.splitlines() if line}

@@ -48,6 +48,7 @@ def python(code, folder=None, **environment):
     return (done.stdout + done.stderr).splitlines()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "label", "said"),
     [("", "compiled", "(compiled)"), ("python", "python", "(pure Python: FAIRGATE_BUILD=python)")],
@@ -74,6 +75,7 @@ async def test_check_and_serve_say_what_to_do_about_pure_python(tmp_path, monkey
     assert (line["level"], line["detail"]) == ("warning", _compiled.ADVICE)
 
 
+@pytest.mark.slow
 def test_an_edit_is_never_hidden_even_if_it_keeps_the_size_and_the_date(copy):
     assert python(WHICH, copy.parent) == ["compiled", "3 False"]
     source = copy / "admission/memory.py"
@@ -85,6 +87,7 @@ def test_an_edit_is_never_hidden_even_if_it_keeps_the_size_and_the_date(copy):
     assert python(WHICH, copy.parent) == ["compiled", "3 False"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["duis/srvs.py", "engines/_scanner.c", "proxy/new.py"])
 def test_so_is_an_edit_to_anything_that_may_be_built_in(copy, name):
     with (copy / name).open("a") as source:
@@ -92,6 +95,7 @@ def test_so_is_an_edit_to_anything_that_may_be_built_in(copy, name):
     assert python(WHICH, copy.parent) == ["the source has changed since it was compiled", "3 True"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "content", "reason"),
     [
@@ -116,6 +120,7 @@ def test_a_misspelt_setting_is_named():
     assert error == "error: FAIRGATE_BUILD is 'yes'. Set it to compiled or python, or leave it unset"
 
 
+@pytest.mark.slow
 def test_a_program_can_subclass_patch_and_pickle_the_released_classes(built):
     program = """
 import pickle, weakref
@@ -138,6 +143,7 @@ print(_compiled.use())
     assert python(program) == ["[0, 5, 7]", "allocation", "this program has already imported the source"]
 
 
+@pytest.mark.slow
 def test_without_a_compiler_the_wheel_is_pure_python(tmp_path):
     command = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
     environment = os.environ | {"CC": "no-such-compiler"}

@@ -17,6 +17,7 @@ def test_the_twins_agree(tmp_path):
     assert len(counts) == 6 and min(counts.values()) > 100  # each reader both reads some and passes some by
 
 
+@pytest.mark.slow
 def test_a_fuzz_run_finds_nothing_under_the_address_sanitizer(tmp_path):
     where = subprocess.run([require("cc"), "-print-file-name=libasan.so"], capture_output=True, check=True)
     library = where.stdout.decode().strip()

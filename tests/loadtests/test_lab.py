@@ -43,6 +43,7 @@ def test_every_request_is_accounted_for_and_a_seed_repeats(short, strategy):
     assert row["delivered"] == 2 * (row["jobs"] - row["jobs_failed"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["runaway-batch", "outage-backlog", "storm"])
 def test_obeying_retry_after_beats_a_fixed_second(scenario):
     fixed, obeying = simulated(scenario, "fixed"), simulated(scenario, "retry-after")
@@ -93,6 +94,7 @@ def test_replay_says_who_would_have_been_throttled(tmp_path):
     assert rows == [("E", 1, "8.9", 0), ("A", 0, "", 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_headless_locust_run_plays_the_same_jobs_as_the_simulator(short, workers, tmp_path):
     for name in ("loadtests", "gateway", "locust"):  # the user's own, which must not be imported
@@ -113,6 +115,7 @@ def test_a_headless_locust_run_plays_the_same_jobs_as_the_simulator(short, worke
     assert "gevent" not in sys.modules
 
 
+@pytest.mark.slow
 async def test_locust_shows_a_client_certificate(short, tmp_path, dsp):
     ca, own = trustme.CA(), tmp_path / "own.pem"
     ca.cert_pem.write_to_path(tmp_path / "ca.pem")
@@ -136,6 +139,7 @@ async def test_locust_shows_a_client_certificate(short, tmp_path, dsp):
     assert json.loads(done.stdout)[0]["delivered"] == len(dsp.bodies) > 0
 
 
+@pytest.mark.slow
 def test_a_run_that_falls_behind_says_so_and_fails(short, tmp_path):
     (tmp_path / "slow.py").write_text(
         "import time\nfrom loadtests.lab.strategies import Strategy\n"
@@ -161,6 +165,7 @@ def test_only_a_whole_run_on_time_is_trusted(short, tmp_path):
     assert Tally.of_all_workers(tmp_path).row(scenario, 1)["problem"] == ""
 
 
+@pytest.mark.slow
 async def test_a_403_is_not_a_refusal_and_a_429_is(short, tmp_path, dsp):
     (tmp_path / "portfolio.csv").write_text("user,role,eui64,meters\nZ,IS,00-00-00-00-00-00-00-01,1\n")
     async with serving(write_config(tmp_path, upstream={"url": dsp.url})) as gateway:
@@ -173,11 +178,13 @@ async def test_a_403_is_not_a_refusal_and_a_429_is(short, tmp_path, dsp):
     assert [outcome(429, {"Throttle-Reason": "dsp-busy"}), outcome(503, {})] == ["refused", "failed"]
 
 
+@pytest.mark.slow
 def test_a_target_that_is_not_there_fails(short):
     done = fairgate("loadtest", short, "--strategy", "none", "--target", f"http://127.0.0.1:{free_port()}")
     assert (done.returncode, "Nothing was delivered" in done.stderr) == (1, True)
 
 
+@pytest.mark.slow
 async def test_locusts_page_is_at_the_address_printed_and_counts_each_attempt_once(short, page, tmp_path):
     command = (
         sys.executable,

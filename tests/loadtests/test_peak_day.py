@@ -1,7 +1,10 @@
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_a_small_peak_day_completes_every_migration(tmp_path):
     command = [sys.executable, "-m", "loadtests.peak_day", tmp_path, "--scale", "0.0005"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

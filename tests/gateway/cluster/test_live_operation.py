@@ -36,6 +36,7 @@ def balancer_config(port, ports):
     return text + "".join(lines)
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(400)
 async def test_no_top_up_is_lost_or_sent_twice(tmp_path, dsp):
     old_ca, new_ca = trustme.CA(), trustme.CA()

@@ -56,6 +56,7 @@ async def undisturbed_storm(gateways, spread, seconds, redis, frozen_at=None):
     return {name: score.delivered_per_second for name, score in scores.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(400)
 async def test_three_processes_keep_the_promises_in_the_storm_and_with_redis_frozen(nodes, redis):
     began = time.monotonic()

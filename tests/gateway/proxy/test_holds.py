@@ -63,6 +63,7 @@ def memory(process, field):
     return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="memory is read from /proc")
 async def test_two_hundred_firmware_requests_to_a_stalled_dsp_stay_in_bounds(tmp_path, dsp, stall, engine):
     image = samples.firmware(EUI["A"])

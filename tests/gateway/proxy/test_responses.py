@@ -134,6 +134,7 @@ async def test_a_compressed_request_is_read_and_passed_on_compressed(start, dsp,
     assert (answer.headers["RateLimit-Policy"], dsp.bodies) == ('"allocation";q=4;w=1', [body])
 
 
+@pytest.mark.slow
 async def test_the_storm_over_sockets(start, dsp, clock):
     gateway, seconds, refused, settled = await start(), 6, set(), Counter()
     began = clock.now
