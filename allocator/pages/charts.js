@@ -38,7 +38,8 @@ window.Fairgate = (() => {
     });
     return {
       height: 320,
-      margin: { l: 8, r: 16, t: 16, b: 8 },
+      margin: { l: 8, r: 36, t: 16, b: 8 },
+      modebar: { orientation: "v" }, // page.css puts it at the foot of the right margin.
       font: { family: colour("font"), size: 12, color: colour("muted") },
       paper_bgcolor: colour("paper"),
       plot_bgcolor: colour("paper"),
