@@ -25,6 +25,7 @@ class Section(StrEnum):
     REASONS = "reasons"
     REJECTIONS = "rejections"
     OVERRIDES = "overrides"
+    RESPONSE_CODES = "response_codes"
 
 
 @app.command()
@@ -47,10 +48,18 @@ def report(
     from allocator.pages import render
     from allocator.portfolio import read_portfolio
     from allocator.tables import printable
-    from fairgate.output import print_json, print_rows
+    from fairgate.output import note, print_json, print_rows
     from gateway.config import load_config
     from gateway.control.changes import Changes
-    from gateway.history.reports import csv_columns, figures, page, tables, trend_tables
+    from gateway.history.reports import (
+        MADE_UP_NOTE,
+        Coverage,
+        csv_columns,
+        figures,
+        page,
+        tables,
+        trend_tables,
+    )
     from gateway.history.reports.period import choose_period
     from gateway.history.store import HOUR, reading
     from gateway.monthly import Users
@@ -68,6 +77,11 @@ def report(
                 users = Users(read_portfolio(settings.allocation.portfolio), sorted(seen))
                 user = users.find(user, "--user: {} is in neither this period's history nor the portfolio")
         made = figures.make_report(history, period, user, orders)
+        notes = made.notes
+        if (
+            user is not None
+        ):  # for whoever runs this, since a user's section is made from no one else's records
+            notes = [*notes, *Coverage(history, period, time.time()).of_its_gaps()]
 
     if format == ReportFormat.HTML:
         sys.stdout.buffer.write(render(page.report_page(made)).encode())
@@ -77,7 +91,11 @@ def report(
         print_rows(csv_columns(made, section), getattr(made, section), format)
     else:
         print(printable(f"{page.title(made)}: {period.name}"), printable(page.verdict(made)), sep="\n")
+        if made.outlook:
+            print(f"Outlook: {made.outlook.in_words()}")
         for table in (*tables(made), *trend_tables(made)):
             if table.rows:
                 print()
                 print_rows(table.columns, table.rows, title=table.title)
+    for each in [MADE_UP_NOTE] * made.made_up + notes:
+        note(f"note: {each}")

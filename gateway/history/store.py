@@ -2,7 +2,8 @@
 
 Each node's seconds are kept as they came, keyed so that a repeat changes nothing. Minutes and hours are
 made from them, and are marked stale until they have been, or when a second comes late. A reader goes round
-a stale one to what lies under it, so that every request counts once whenever it is asked.
+a stale one to what lies under it, so that every request counts once whenever it is asked. Each minute is
+also kept as `Traffic`, for planning.
 """
 
 import itertools
@@ -13,7 +14,8 @@ from pathlib import Path
 from typing import Final, NamedTuple
 
 from allocator.store import StoreKind, open_store, store_errors
-from gateway.history.digest import Digest, merged
+from gateway.history._traffic import Traffic
+from gateway.history.digest import Digest, Peaks, merged
 
 SECOND: Final = 1
 MINUTE: Final = 60
@@ -39,6 +41,11 @@ KIND: Final = StoreKind(
         """
         CREATE TABLE event_reasons (end INTEGER, reason TEXT, count INTEGER NOT NULL,
                                     PRIMARY KEY (end, reason)) WITHOUT ROWID;
+        """,
+        """
+        CREATE TABLE traffic (at INTEGER PRIMARY KEY, head BLOB NOT NULL, flow_seconds BLOB NOT NULL,
+                              srv_seconds BLOB NOT NULL, flow_tenths BLOB NOT NULL);
+        CREATE TABLE made_up (seed INTEGER NOT NULL);
         """,
     ),
 )
@@ -84,6 +91,55 @@ class History:
             for _, rows in itertools.groupby(self._store.execute(query, (start, end)), lambda row: row[0]):
                 yield Digest.of_second(Digest.unpacked(data) for _, data in rows)
             return
+        for at, from_finer in self._blocks(start, end, span):
+            if from_finer:
+                yield merged(at, self.digests(max(at, start), min(at + span, end), FINER[span]))
+            else:
+                yield Digest.unpacked(self._packed(span, at))
+
+    def hourly_peaks(self, start: int, end: int) -> Iterator[tuple[int, Peaks]]:
+        """Many times quicker than whole digests."""
+        for at, from_finer in self._blocks(start, end, HOUR):
+            if from_finer:
+                yield at, merged(at, self.digests(max(at, start), min(at + HOUR, end), MINUTE)).peaks
+            else:
+                yield at, Digest.peaks_in(self._packed(HOUR, at))
+
+    def traffic(self, start: int, end: int) -> Iterator[Traffic]:
+        """Each minute that has any record, in order, in the most detail that is left of it."""
+        for at, from_finer in self._blocks(start, end, MINUTE):
+            row = self._store.execute("SELECT * FROM traffic WHERE at = ?", (at,)).fetchone()
+            if row and not from_finer:
+                yield Traffic.unpacked(*row)
+            elif from_finer or self._has_finer(at, MINUTE):
+                if seconds := list(self.digests(max(at, start), min(at + MINUTE, end), SECOND)):
+                    yield Traffic.of_seconds(at, seconds)
+            else:
+                yield from map(Traffic.of_minute, self.digests(at, at + MINUTE, MINUTE))
+
+    def recorded(self, start: int, end: int, span: int) -> list[int]:
+        """When each minute or hour with any record began. A gateway that is idle still records each."""
+        return [at for at, _ in self._blocks(start, end, span)]
+
+    def covered(self, start: int, end: int) -> tuple[int, int]:
+        """The period, widened where it cuts a minute or an hour that can only be given whole."""
+        for span in FINER:
+            for edge in (start, end):
+                for at, from_finer in self._blocks(edge, edge, span):
+                    if not from_finer:
+                        start, end = min(start, at), max(end, at + span)
+        return start, end
+
+    @property
+    def is_made_up(self) -> bool:
+        return bool(self._store.execute("SELECT 1 FROM made_up").fetchone())
+
+    def _packed(self, span: int, at: int) -> bytes:
+        query = "SELECT digest FROM blocks WHERE span = ? AND at = ?"
+        return bytes(self._store.execute(query, (span, at)).fetchone()[0])
+
+    def _blocks(self, start: int, end: int, span: int) -> Iterator[tuple[int, bool]]:
+        """The start of each, and whether it must be read from the finer records under it."""
         within = "WHERE span = :span AND at > :start - :span AND at < :end"
         bounds = {"span": span, "start": start, "end": end}
         stale = {at for (at,) in self._store.execute(f"SELECT at FROM stale {within}", bounds)}
@@ -91,11 +147,7 @@ class History:
         for at in sorted(stale | made):
             cut = at < start or at + span > end
             # Once the finer records have gone, a block that is cut can only be given whole.
-            if at in stale or (cut and self._has_finer(at, span)):
-                yield merged(at, self.digests(max(at, start), min(at + span, end), FINER[span]))
-            else:
-                query = "SELECT digest FROM blocks WHERE span = ? AND at = ?"
-                yield Digest.unpacked(self._store.execute(query, (span, at)).fetchone()[0])
+            yield at, at in stale or (cut and self._has_finer(at, span))
 
     def _has_finer(self, at: int, span: int) -> bool:
         rows = "seconds WHERE" if span == MINUTE else f"blocks WHERE span = {MINUTE} AND"

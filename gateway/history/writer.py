@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from typing import Final
 
 from allocator.store import transaction
+from gateway.admission.terms import ALLOCATION_EXCEEDED
 from gateway.config.history import HistorySettings
 from gateway.history._reasons import reasons_in
+from gateway.history._traffic import Traffic
 from gateway.history.digest import Digest, merged, totals_of
 from gateway.history.store import FINER, HOUR, MINUTE, Event, History
 from gateway.proxy.tally import Second
@@ -76,9 +78,33 @@ class Writer:
             with transaction(store):
                 # Another node that shares the store may have got there first.
                 if store.execute("DELETE FROM stale WHERE span = ? AND at = ?", (span, at)).rowcount:
-                    digest = merged(at, History(store).digests(at, at + span, FINER[span]))
-                    store.execute("REPLACE INTO blocks VALUES (?, ?, ?)", (span, at, digest.packed()))
+                    finer = list(History(store).digests(at, at + span, FINER[span]))
+                    traffic = Traffic.of_seconds(at, finer) if span == MINUTE and finer else None
+                    self._keep(span, merged(at, finer), traffic)
         return bool(blocks)
+
+    def make_up(
+        self, seed: int, blocks: Iterable[tuple[int, Digest, Traffic | None]], events: Iterable[Event]
+    ) -> None:
+        """Stores finished minutes and hours, each with its span, and marks the whole store as made up."""
+        store = self._store
+        with transaction(store):
+            store.execute("INSERT INTO made_up VALUES (?)", (seed,))
+            for span, digest, traffic in blocks:
+                self._keep(span, digest, traffic)
+            for event in events:
+                store.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)", event)
+                store.execute(
+                    "INSERT INTO event_reasons VALUES (?, ?, ?)",
+                    (event.end, ALLOCATION_EXCEEDED, event.throttled),
+                )
+
+    def _keep(self, span: int, digest: Digest, traffic: Traffic | None) -> None:
+        self._store.execute(
+            "REPLACE INTO blocks VALUES (?, ?, ?)", (span, digest.at, digest.packed(tightly=True))
+        )
+        if traffic:
+            self._store.execute("REPLACE INTO traffic VALUES (?, ?, ?, ?, ?)", (digest.at, *traffic.packed()))
 
     def thin(self, now: float) -> None:
         """Lets go of old records in whole minutes and hours, and only of what has been rolled up."""
@@ -97,7 +123,10 @@ class Writer:
                 {"until": before(ALL_SECONDS_KEPT), "around": _AROUND_EVENTS},
             )
             store.execute("UPDATE thinned SET until = ?", (before(ALL_SECONDS_KEPT),))
-            store.execute("DELETE FROM seconds WHERE at < ?", (before(settings.keep_seconds_days * _DAY),))
+            for table in ("seconds", "traffic"):
+                store.execute(
+                    f"DELETE FROM {table} WHERE at < ?", (before(settings.keep_seconds_days * _DAY),)
+                )
             for span, days in ((MINUTE, settings.keep_minutes_days), (HOUR, settings.keep_hours_days)):
                 store.execute("DELETE FROM blocks WHERE span = ? AND at < ?", (span, before(days * _DAY)))
             for table in ("events", "event_reasons"):

@@ -59,6 +59,7 @@ def csv_columns(report: Report, section: str) -> Sequence[str]:
         "reasons": ("user", "reason", "meaning", "throttled", "would_throttle"),
         "rejections": ("sender", "reason", "meaning", "count", "priority"),
         "overrides": ("user", "allocation", "start", "end", *by),
+        "response_codes": ("code", "count"),
     }[section]
 
 
@@ -90,5 +91,8 @@ def tables(report: Report) -> Iterator[Table]:
         columns = ("user", "meaning", "throttled", "would_throttle")
         yield table(report, "Why requests were refused", report.reasons, columns)
     yield table(report, "By SRV", report.srvs, ("srv", *_OUTCOMES))
+    if report.response_codes:
+        caption = "By DUIS ResponseCode: I is information, W a warning and E an error."
+        yield table(report, "The DSP's answers", report.response_codes, ("code", "count"), caption)
     caption = "An event runs from the first refusal to the last."
     yield table(report, "Events", report.events, figures.EVENT_COLUMNS[:-1], caption)

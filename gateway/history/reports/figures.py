@@ -4,6 +4,7 @@ For one user's section each digest is cut down to that user as it is read, so no
 has anyone else's figures to give away.
 """
 
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -15,12 +16,15 @@ from gateway.control import spells
 from gateway.control.changes import Order
 from gateway.history._reasons import causes, in_words, meaning, reasons_in, rejection_rows
 from gateway.history.digest import Digest, Totals, merged, totals_of
+from gateway.history.reports._coverage import Coverage
+from gateway.history.reports._outlook import Outlook
 from gateway.history.reports.period import Period, uk
 from gateway.history.store import HOUR, MINUTE, SECOND, Event, History
-from gateway.proxy import largest
+from gateway.proxy import OTHERS, largest
 
 MOST_EVENTS_IN_DETAIL: Final = 50
 REPEAT_BREACH_DAYS: Final = 3
+_MOSTLY: Final = 0.99  # a few answers always fall just outside a period
 
 Row = dict[str, Any]
 _Days = defaultdict[str, set[date]]
@@ -85,6 +89,10 @@ class Report:
     reasons: list[Row] = field(default_factory=list)
     rejections: list[Row] = field(default_factory=list)
     overrides: list[Row] = field(default_factory=list)
+    response_codes: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on what the figures leave out
+    outlook: Outlook | None = None
+    made_up: bool = False
 
     @property
     def repeat_breachers(self) -> list[Row]:
@@ -103,6 +111,10 @@ class Report:
             "reasons": self.reasons,
             "rejections": self.rejections,
             "overrides": self.overrides,
+            "response_codes": self.response_codes,
+            "notes": self.notes,
+            "outlook": self.outlook and self.outlook.as_json(),
+            "made_up": self.made_up,
         }
 
 
@@ -290,6 +302,30 @@ def _day_rows(hours: list[Point], user: str | None) -> list[Row]:
     return rows
 
 
+def _notes(
+    history: History, period: Period, whole: Digest, events: list[Row], user: str | None
+) -> Iterator[str]:
+    coverage = Coverage(history, period, time.time())
+    yield from coverage.of_its_edges()
+    if user is not None:
+        return  # the rest are made from everyone's records
+    yield from coverage.of_its_gaps(whole.minutes_off)
+    if any(event["start"] < uk(period.start) or event["end"] > uk(period.end) for event in events):
+        yield "An event runs past an end of the period, so its times and totals may cover more."
+    if len(events) > MOST_EVENTS_IN_DETAIL and not period.is_month:
+        yield f"Only the {MOST_EVENTS_IN_DETAIL} largest of the {len(events):,} events are given in detail."
+    if any(sender == OTHERS for _, sender, _ in largest(whole.rejections, whole.users)):
+        yield f"Some rejected senders are counted only as {OTHERS}, so a named one's count may be low."
+    if ALLOCATION_EXCEEDED in reasons_in(whole.counts) and whole.peak_demand <= whole.available:
+        yield (
+            "There were refusals though no second of the clock was over available capacity. Admission counts "
+            "any stretch of one second, which can hold more, and it lends nothing if borrowing is off."
+        )
+    passed = sum(count for key, count in whole.counts.items() if key[2] != THROTTLED)
+    if 0 < (coded := sum(whole.response_codes.values())) < passed * _MOSTLY:
+        yield f"A ResponseCode was recorded for only {coded:,} of the {passed:,} requests that passed."
+
+
 def make_report(
     history: History, period: Period, user: str | None = None, orders: Iterable[Order] = ()
 ) -> Report:
@@ -305,6 +341,7 @@ def make_report(
             refused_in_hours.add(digest.at // HOUR)
             if reason == ALLOCATION_EXCEEDED:
                 breached_on[name].add(day)
+    events = reader.events(period, refused_in_hours)
     return Report(
         period,
         user,
@@ -312,9 +349,13 @@ def make_report(
         _user_rows(whole, refused_on, breached_on),
         _worst_first({"srv": srv, **row} for srv, row in _counts_by(whole, 1).items()),
         _day_rows(hours, user),
-        reader.events(period, refused_in_hours),
+        events,
         *reader.timeline(period, hours),
         _reason_rows(whole),
         rejection_rows(largest(whole.rejections, whole.users)),
         _override_rows(orders, period, user),
+        [{"code": code, "count": count} for code, count in Counter(whole.response_codes).most_common()],
+        list(_notes(history, period, whole, events, user)),
+        Outlook(history, period.end) if period.is_month and user is None else None,
+        history.is_made_up,
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from allocator.pages import Block, Heading, Note, Page, Tile, Tiles
 from gateway.history._reasons import DSP, cause_of, in_words
 from gateway.history.reports import _charts
+from gateway.history.reports._coverage import MADE_UP
 from gateway.history.reports._tables import cells as cells
 from gateway.history.reports._tables import limit_name, table, tables, trend_tables
 from gateway.history.reports.figures import Report, Row
@@ -12,6 +13,7 @@ from gateway.history.reports.figures import Report, Row
 
 def title(report: Report) -> str:
     kind = "Monthly capacity report" if report.period.is_month else "Traffic management report"
+    kind += MADE_UP * report.made_up
     return kind if report.user is None else f"{kind} for {report.user}"
 
 
@@ -116,6 +118,9 @@ def _event(report: Report, event: Row) -> Iterator[Block]:
 def _blocks(report: Report) -> Iterator[Block]:
     troubled = report.events or report.rejections or any(_dsp_in_words(report.summary))
     yield Note(verdict(report), "warning" if troubled else "good")
+    yield from map(Note, report.notes)
+    if report.outlook:
+        yield Note(f"Outlook: {report.outlook.in_words()}")
     if report.users or report.rejections:
         yield _tiles(report, report.summary)
         yield from _dsp_tiles(report.summary)
