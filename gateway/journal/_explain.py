@@ -16,7 +16,7 @@ _PASSED: Final = {
     outcomes.UNMETERED: "Forwarded without a decision, as the mode was off",
 }
 _REFUSED: Final = {
-    terms.ALLOCATION_EXCEEDED: "{user} was over its allocation and no spare capacity was left for it",
+    terms.ALLOCATION_EXCEEDED: "{user} was over its allocation and could borrow no more",
     terms.DSP_RECOVERING: "traffic was being held down after DSP failures or maintenance",
     terms.PRIORITY_CEILING: "{user} was over the ceiling on priority requests",
     terms.TRANSFORM_CEILING: "{user} was over the ceiling on transforms",
@@ -31,6 +31,10 @@ _DROPPED: Final = {
 }
 _NEVER_SENT: Final = frozenset(failure.label for failure in Failure if not failure.maybe_seen)
 _UNSEEN: Final = "the DSP never saw it"
+_ANY_SECOND: Final = (
+    "That is a second of the clock; admission counts the second up to each request, which can hold more"
+)
+_NOT_LENT: Final = "Less is lent while priority traffic is past the reserve, and nothing if borrowing is off"
 _NOTABLE_WAIT: Final = 10_000  # microseconds
 
 
@@ -87,11 +91,18 @@ def _circumstances(fate: Fate, scene: Scene, own: bool) -> str:
         kinds += [_some(sent.transforms, "transform")] if sent.transforms else []
         refused = f"{sent.refused:,} refused" if sent.refused else "none refused"
         parts.append(f"{fate.user} sent {' and '.join(kinds)}, with {refused}")
+    # The second that was decided on is not the clock's, so the clock's may seem to show no cause.
+    refused_for_room = fate.reason == terms.ALLOCATION_EXCEEDED
+    overloaded = scene.ordinary > scene.available
     if scene.mode != "off" and own:
-        parts.append(
-            f"demand was {'over' if scene.ordinary > scene.available else 'within'} available capacity"
-        )
+        if overloaded or not refused_for_room:
+            parts.append(f"demand was {'over' if overloaded else 'within'} available capacity")
     elif scene.mode != "off":
         parts.append(f"all users together sent {scene.ordinary:,} against {scene.available:,} available")
     parts.append(f"the DSP was {scene.dsp_state} and the mode was {scene.mode}")
-    return f"{'So far in' if scene.is_open else 'In'} that second {'; '.join(parts)}"
+    said = f"{'So far in' if scene.is_open else 'In'} that second {'; '.join(parts)}"
+    if refused_for_room and not overloaded:
+        return f"{said}. {_ANY_SECOND}. {_NOT_LENT}"
+    if (refused_for_room or fate.outcome == terms.BORROWED) and sent.ordinary <= fate.allocation:
+        return f"{said}. {_ANY_SECOND}"
+    return said
