@@ -66,11 +66,13 @@ async def test_each_refusal_of_a_flood_is_kept_and_explained(start):
     refused = await attempts(gateway, user="b", outcome="refused")
     assert [each["request_id"] for each in refused] == [request_id("B", n) for n in range(4, 20)]
     assert refused[-1]["explanation"] == (
-        "Refused with 503 (allocation-exceeded) because B was over its allocation and no spare capacity was "
-        f"left for it, and told to retry in {refused[-1]['retry_after']} s; the DSP never saw it. "
+        "Refused with 503 (allocation-exceeded) because B was over its allocation and could borrow "
+        f"no more, and told to retry in {refused[-1]['retry_after']} s; the DSP never saw it. "
         "In that second B sent 20 ordinary requests against an allocation of 4, with 16 refused; "
         "all users together sent 21 against 270 available; "
-        "the DSP was healthy and the mode was enforce."
+        "the DSP was healthy and the mode was enforce. "
+        "That is a second of the clock; admission counts the second up to each request, which can hold more. "
+        "Less is lent while priority traffic is past the reserve, and nothing if borrowing is off."
     )
 
 
