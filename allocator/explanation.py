@@ -6,7 +6,7 @@ from decimal import Decimal
 from fractions import Fraction
 from math import floor
 
-from allocator.fairshare import Formula, grown_meters, unrounded_shares, weigh
+from allocator.fairshare import Formula, grown_meters, unrounded_shares, weigh, weigh_rows
 from allocator.portfolio import Party
 
 Record = dict[str, object]
@@ -70,6 +70,15 @@ def _party_working(party: Party, formula: Formula) -> Record:
     }
 
 
+def _rows_working(parties: Sequence[Party], formula: Formula) -> list[Record]:
+    rows = [_party_working(party, formula) for party in parties]
+    if any(party.dcc_charges for party in parties):
+        for row, party, weight in zip(rows, parties, weigh_rows(parties, formula), strict=True):
+            row["dcc_charges"] = None if party.dcc_charges is None else rounded(party.dcc_charges, 2)
+            row["weighted_by_charges"] = rounded(weight)
+    return rows
+
+
 def _user_working(weights: Mapping[str, Fraction], available: int) -> list[Record]:
     shares, weighted = unrounded_shares(weights, available), sum(weights.values())
     rows: list[Record] = []
@@ -95,12 +104,12 @@ def _user_working(weights: Mapping[str, Fraction], available: int) -> list[Recor
 def flat_working(parties: Sequence[Party], formula: Formula, available: int) -> list[Record]:
     """Every step in one table: a row for each portfolio row, with its user's result repeated."""
     users = {row["user"]: row for row in _user_working(weigh(parties, formula), available)}
-    return [_party_working(party, formula) | users[party.user] for party in parties]
+    return [row | users[row["user"]] for row in _rows_working(parties, formula)]
 
 
 def explain(parties: Sequence[Party], formula: Formula, total: int, available: int) -> list[Step]:
     """The steps that lead to the allocation. Each total is of the exact figures, not of those shown."""
-    working = [_party_working(party, formula) for party in parties]
+    working = _rows_working(parties, formula)
     weights = weigh(parties, formula)
     weighted = rounded(sum(weights.values()))
     adjusted = rounded(sum(map(formula.adjusted_meters, parties)))
@@ -111,7 +120,7 @@ def explain(parties: Sequence[Party], formula: Formula, total: int, available: i
     def by_party(*columns: str) -> list[Record]:
         return [{name: row[name] for name in ("user", "party_id", "role", *columns)} for row in working]
 
-    return [
+    steps = [
         Step(
             "growth",
             "Next month's meters: meters x (1 + growth)",
@@ -147,3 +156,12 @@ def explain(parties: Sequence[Party], formula: Formula, total: int, available: i
             {"user_weighted_meters": weighted, "exact_share": rounded(available, 3)},
         ),
     ]
+    if any(party.dcc_charges for party in parties):
+        by_charges = Step(
+            "charges",
+            "Charges: the paying rows' weighted meters, shared in proportion to what they pay",
+            by_party("weighted_meters", "dcc_charges", "weighted_by_charges"),
+            {"weighted_meters": weighted, "weighted_by_charges": weighted},
+        )
+        steps.insert(-1, by_charges)
+    return steps

@@ -1,6 +1,6 @@
 """The fair-share formula of SECMP0067, in exact fractions with one rounding at the end."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from math import lcm
@@ -119,11 +119,20 @@ def grown_meters(party: Party) -> Fraction:
     return party.meters * (1 + party.monthly_growth)
 
 
+def weigh_rows(parties: Sequence[Party], formula: Formula) -> list[Fraction]:
+    """Each row's weighted meters. Rows that give their charges pool theirs, and share them by charges."""
+    rows = [(formula.weighted_meters(party), party.dcc_charges) for party in parties]
+    pooled = sum(weight for weight, charges in rows if charges is not None)
+    paid = sum(charges or 0 for _, charges in rows)
+    return [weight if charges is None or not paid else pooled * charges / paid for weight, charges in rows]
+
+
 def weigh(parties: Iterable[Party], formula: Formula) -> dict[str, Fraction]:
     """Each user's weighted meters, in the order in which the users first appear."""
     weights: dict[str, Fraction] = {}
-    for party in parties:
-        weights[party.user] = weights.get(party.user, 0) + formula.weighted_meters(party)
+    rows = list(parties)
+    for party, weight in zip(rows, weigh_rows(rows, formula), strict=True):
+        weights[party.user] = weights.get(party.user, 0) + weight
     return weights
 
 

@@ -10,7 +10,8 @@ from allocator.errors import InputError
 from allocator.fairshare import Formula
 from allocator.portfolio import Party
 
-_JSON_FORMAT = 1
+# Format 2 added charges and measurements. Without them format 1 is written, which earlier gateways can read.
+_JSON_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Publication:
     weights: dict[str, Fraction]
     allocations: dict[str, int]
     formula: Formula = field(default_factory=Formula)
+    measured: list[dict[str, Any]] = field(default_factory=list)
+    """A record of each figure that `measure.use` asked for. The rest were typed in."""
 
     def has_inputs_of(self, other: Self) -> bool:
         """The order of the portfolio's rows does not count."""
@@ -33,11 +36,13 @@ class Publication:
 
     def to_json(self) -> str:
         document = {
-            "format": _JSON_FORMAT,
+            "format": _JSON_FORMAT if self.measured or any(each.dcc_charges for each in self.parties) else 1,
             **vars(self),
-            "parties": [vars(party) for party in self.parties],
+            "parties": [{k: v for k, v in vars(party).items() if v is not None} for party in self.parties],
             "formula": self.formula.model_dump(mode="json", exclude_none=True),
         }
+        if not self.measured:
+            del document["measured"]
         return json.dumps(document, default=str)  # Fractions stay exact, as "4/25".
 
     @classmethod
@@ -56,10 +61,6 @@ class Publication:
             raise InputError(f"a published allocation is damaged: {error!r}") from None
 
 
-def _party(eui64s: list[str], prepay_share: str, monthly_growth: str, **rest: Any) -> Party:
-    return Party(
-        eui64s=tuple(eui64s),
-        prepay_share=Fraction(prepay_share),
-        monthly_growth=Fraction(monthly_growth),
-        **rest,
-    )
+def _party(user: str, party_id: str, role: str, eui64s: list[str], meters: int, **fractions: str) -> Party:
+    exact = {name: Fraction(text) for name, text in fractions.items()}
+    return Party(user, party_id, role, tuple(eui64s), meters, **exact)
