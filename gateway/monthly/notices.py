@@ -60,6 +60,11 @@ def file_names(users: Collection[str]) -> dict[str, str]:
     return names
 
 
+def notice_of(user: str, publication: Publication, before: Publication | None) -> str:
+    parties = [party for party in publication.parties if party.user == user]
+    return _notice(user, parties, publication, before, None)
+
+
 def _rate(allocation: int | None) -> str:
     return "none" if allocation is None else f"{allocation:,} request{'s' * (allocation != 1)} a second"
 

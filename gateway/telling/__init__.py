@@ -1,0 +1,13 @@
+"""Telling each user its own figures, and nothing of any other's.
+
+`_own_page` answers `GET /fairgate/` with what `_standing` gathers and `_layout` sets out, and has `_reports`
+read the history in another process. `_pack` makes the month's documents, and `_outbox` mails each once.
+`_alertmanager` routes early warnings. `_service` joins the page and the outbox to a running gateway.
+"""
+
+from gateway.telling._alertmanager import alertmanager_file
+from gateway.telling._outbox import Outbox
+from gateway.telling._pack import PANEL, make_pack
+from gateway.telling._service import attach
+
+__all__ = ["PANEL", "Outbox", "alertmanager_file", "attach", "make_pack"]

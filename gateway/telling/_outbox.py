@@ -1,0 +1,183 @@
+"""The mail that is waiting, and a record of which documents each address has been given.
+
+Every method waits for the disk or the network, so a gateway calls them from a thread.
+"""
+
+import json
+import smtplib
+import sqlite3
+import ssl
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from email.header import Header
+from email.mime.multipart import MIMEMultipart
+from email.mime.text import MIMEText
+from email.policy import compat32
+from email.utils import formatdate, make_msgid
+from pathlib import Path
+from typing import Final, NamedTuple
+
+from allocator.errors import InputError
+from allocator.store import StoreKind, open_store, store_errors, transaction
+from allocator.tables import printable
+from gateway.config import MailSettings
+from gateway.config.settings import read_secret
+from gateway.control.changes import Changes
+from gateway.telling._pack import PANEL, Document
+
+_TLS_FROM_THE_START: Final = 465  # any other port uses STARTTLS
+_TIMEOUT_SECONDS: Final = 20
+_CLAIM_SECONDS: Final = 600  # after which whoever was sending a mail is taken to have died
+_FIRST_RETRY_SECONDS: Final = 60
+_LONGEST_RETRY_SECONDS: Final = 3600
+_SUBTYPES: Final = {".txt": "plain", ".html": "html", ".csv": "csv"}
+
+_KIND: Final = StoreKind(
+    "outbox",
+    b"FGma",
+    (
+        """
+        CREATE TABLE waiting (id INTEGER PRIMARY KEY AUTOINCREMENT, user TEXT NOT NULL, address TEXT NOT NULL,
+                              documents TEXT NOT NULL, due_at REAL NOT NULL, claimed_at REAL NOT NULL,
+                              attempts INTEGER NOT NULL, error TEXT NOT NULL, message BLOB NOT NULL);
+        CREATE TABLE given (user TEXT, address TEXT COLLATE NOCASE, document TEXT, version TEXT NOT NULL,
+                            mail INTEGER NOT NULL, PRIMARY KEY (user, address, document));
+        """,
+    ),
+)
+
+
+class Waiting(NamedTuple):
+    id: int
+    user: str
+    address: str
+    documents: str  # a JSON list of file names
+    due_at: float
+    attempts: int
+    error: str
+
+
+def _message(sender: str, user: str, address: str, documents: Sequence[Document], now: float) -> bytes:
+    name, message = "the Panel" if user == PANEL else printable(user), MIMEMultipart()
+    # Always encoded, so that a name which looks like an encoded word or another header stays text.
+    message["Subject"] = Header(f"Fairgate: the month's figures for {name}", "utf-8")  # type: ignore[assignment]
+    message["From"], message["To"], message["Date"] = sender, address, formatdate(now)
+    message["Message-ID"] = make_msgid(domain=sender.partition("@")[2])
+    message["Auto-Submitted"] = "auto-generated"
+    told = "\n\n".join([f"For {name}.", *(f"{each.path.name}: {each.summary}" for each in documents)])
+    message.attach(MIMEText("\n".join(map(textwrap.fill, told.split("\n"))) + "\n", "plain", "utf-8"))
+    for each in documents:
+        part = MIMEText(each.path.read_bytes().decode(), _SUBTYPES[each.path.suffix], "utf-8")
+        part.add_header("Content-Disposition", "attachment", filename=each.path.name)
+        message.attach(part)
+    return message.as_bytes(policy=compat32.clone(linesep="\r\n"))
+
+
+@contextmanager
+def _connected(settings: MailSettings) -> Iterator[smtplib.SMTP]:
+    """Never closed by QUIT: if that failed, a mail that had been accepted would look as if it had not."""
+    (host, port), tls = settings.server, ssl.create_default_context(cafile=settings.ca)
+    if settings.tls and port == _TLS_FROM_THE_START:
+        server: smtplib.SMTP = smtplib.SMTP_SSL(host, port, timeout=_TIMEOUT_SECONDS, context=tls)
+    else:
+        server = smtplib.SMTP(host, port, timeout=_TIMEOUT_SECONDS)
+    with closing(server):
+        if settings.tls and port != _TLS_FROM_THE_START:
+            server.starttls(context=tls)
+        if settings.username:
+            server.login(settings.username, read_secret(settings.password_file, "") or "")
+        yield server
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, smtplib.SMTPRecipientsRefused):
+        error = smtplib.SMTPResponseException(*next(iter(error.recipients.values())))
+    if isinstance(error, smtplib.SMTPResponseException):
+        said = (
+            error.smtp_error
+            if isinstance(error.smtp_error, str)
+            else error.smtp_error.decode(errors="replace")
+        )
+        return printable(f"the server said {error.smtp_code} {said[:200]}")
+    return printable(str(error))
+
+
+class Outbox:
+    def __init__(self, directory: Path, node: str) -> None:
+        self._path, self._changes = directory / "mail.sqlite", Changes(directory, node)
+
+    @contextmanager
+    def _store(self, *, create: bool = False) -> Iterator[sqlite3.Connection]:
+        path = self._path if create or self._path.exists() else Path(":memory:")
+        with store_errors(path, _KIND), closing(open_store(path, _KIND)) as store:
+            yield store
+
+    def waiting(self) -> list[Waiting]:
+        with self._store() as store:
+            query = f"SELECT {', '.join(Waiting._fields)} FROM waiting ORDER BY due_at, id"
+            return list(map(Waiting._make, store.execute(query)))
+
+    def not_given(self, user: str, address: str, documents: Sequence[Document]) -> list[Document]:
+        query = "SELECT document, version FROM given WHERE user = ? AND address = ?"
+        with self._store() as store:
+            given = dict(store.execute(query, (user, address)))
+        return [each for each in documents if given.get(each.path.name) != each.version]
+
+    def queue(
+        self, sender: str, contacts: Mapping[str, list[str]], pack: Mapping[str, list[Document]], now: float
+    ) -> None:
+        """One mail for each address that lacks something. Mail to an address that has gone is withdrawn."""
+        with self._store(create=True) as store, transaction(store):
+            for mail in self.waiting():
+                if mail.address.lower() not in map(str.lower, contacts.get(mail.user, ())):
+                    store.execute("DELETE FROM waiting WHERE id = ?", (mail.id,))
+                    store.execute("DELETE FROM given WHERE mail = ?", (mail.id,))
+            for user, addresses in contacts.items():
+                for address in addresses:
+                    if not (new := self.not_given(user, address, pack.get(user, ()))):
+                        continue
+                    names, message = (
+                        [each.path.name for each in new],
+                        _message(sender, user, address, new, now),
+                    )
+                    number = store.execute(
+                        "INSERT INTO waiting VALUES (NULL, ?, ?, ?, ?, 0, 0, '', ?)",
+                        (user, address, json.dumps(names), now + _FIRST_RETRY_SECONDS, message),
+                    ).lastrowid
+                    rows = [(user, address, each.path.name, each.version, number) for each in new]
+                    store.executemany("REPLACE INTO given VALUES (?, ?, ?, ?, ?)", rows)
+
+    def send(self, settings: MailSettings, mails: Sequence[Waiting], now: float) -> None:
+        """Tries each once, oldest first. If the server cannot be used at all, they all fail together."""
+        untried = sorted(mails, reverse=True)
+        try:
+            while untried:
+                with _connected(settings) as server:
+                    self._send(server, settings.sender, untried.pop(), now)
+        except (OSError, InputError, UnicodeError) as error:
+            for mail in untried:
+                self._failed(mail, f"{settings.server} cannot be used: {_cause(error)}", now)
+
+    def _send(self, server: smtplib.SMTP, sender: str, mail: Waiting, now: float) -> None:
+        claim = "UPDATE waiting SET claimed_at = ? WHERE id = ? AND abs(claimed_at - ?) >= ?"
+        with self._store() as store:
+            # A command and a gateway may both be sending.
+            if not store.execute(claim, (now, mail.id, now, _CLAIM_SECONDS)).rowcount:
+                return
+            (message,) = store.execute("SELECT message FROM waiting WHERE id = ?", (mail.id,)).fetchone()
+            try:
+                server.sendmail(sender, [mail.address], message)
+            except OSError as error:
+                self._failed(mail, _cause(error), now)
+                store.execute("UPDATE waiting SET claimed_at = 0 WHERE id = ?", (mail.id,))
+                return
+            store.execute("DELETE FROM waiting WHERE id = ?", (mail.id,))
+        detail = {"user": mail.user, "address": mail.address, "documents": json.loads(mail.documents)}
+        self._changes.record(now, "mail", "mail-sent", detail)
+
+    def _failed(self, mail: Waiting, cause: str, now: float) -> None:
+        due_at = now + min(_FIRST_RETRY_SECONDS * 2**mail.attempts, _LONGEST_RETRY_SECONDS)
+        with self._store() as store:
+            update = "UPDATE waiting SET attempts = attempts + 1, error = ?, due_at = ? WHERE id = ?"
+            store.execute(update, (cause, due_at, mail.id))

@@ -1,0 +1,130 @@
+"""The month's pack: the Panel's report, and each user's notice, section of the report and counts by SRV."""
+
+import io
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from typing import Final, NamedTuple
+
+from allocator.files import write_file
+from allocator.pages import Chart, Note, Page, render
+from allocator.tables import write_csv
+from gateway.admission.terms import ALLOCATION_EXCEEDED
+from gateway.control.changes import Changes
+from gateway.history.reports.figures import SRV_COLUMNS, Report, make_report
+from gateway.history.reports.page import report_page, verdict
+from gateway.history.reports.period import choose_period, uk
+from gateway.history.store import HOUR, History, reading
+from gateway.monthly.months import month_name, month_of, next_month, previous_month
+from gateway.monthly.notices import file_names, notice_of
+from gateway.monthly.publications import Publication, latest_known
+
+PANEL: Final = ""  # as a recipient: no user has this name
+_SRVS_NAMED: Final = 3
+
+
+class Document(NamedTuple):
+    path: Path
+    version: str  # it is mailed again only if this changes
+    summary: str  # for the body of the mail
+
+
+class Pack(NamedTuple):
+    folder: Path
+    documents: dict[str, list[Document]]  # by user
+    notes: list[str]
+
+
+def _breaches(history: History, report: Report) -> str:
+    """For a repeat breacher: on which days, and what to change."""
+    if not report.repeat_breachers:
+        return ""
+    (row,), days, hours = report.repeat_breachers, dict[date, None](), Counter[int]()
+    for digest in history.digests(report.period.start, report.period.end, HOUR):
+        for (user, _, _, reason), count in digest.counts.items():
+            if user == report.user and reason == ALLOCATION_EXCEEDED:
+                days[uk(digest.at).date()] = None
+                hours[uk(digest.at).hour] += count
+    dates = ", ".join(str(day.day) for day in days)
+    srvs = ", ".join(each["srv"] for each in report.srvs[:_SRVS_NAMED] if each["breaches"])
+    return (
+        f"You exceeded your allocation repeatedly. On {len(days)} days, {row['breaches']:,} requests went "
+        f"past it with no spare capacity left: {dates} {report.period.name}. "
+        f"You sent up to {row['peak']:,} a second against {row['allocation']:,}. "
+        f"What to change: pace SRV {srvs} so that all your ordinary requests stay within the allocation, "
+        f"spread out the work that you send in the hour from {hours.most_common(1)[0][0]:02}:00 UK time, "
+        "and wait for Retry-After before you send a refused request again."
+    )
+
+
+def section_page(history: History, report: Report) -> Page:
+    """With no charts: their script is 5 MB, and mail filters refuse scripts."""
+    page, breaches = report_page(report), _breaches(history, report)
+    blocks = [block for block in page.blocks if not isinstance(block, Chart)]
+    return replace(page, blocks=[Note(breaches, "bad"), *blocks] if breaches else blocks)
+
+
+def _report_documents(history: History, report: Report, folder: Path, now: float) -> Iterator[Document]:
+    month, is_over = month_of(report.period.start), now >= report.period.end
+    version, so_far = ("whole", "") if is_over else (str(uk(now).date()), f", up to {uk(now):%d %B %H:%M}")
+    page = report_page(report) if report.user is None else section_page(history, report)
+    page = replace(page, subtitle=page.subtitle + so_far)
+    breaches = [block.text for block in page.blocks[:1] if isinstance(block, Note) and block.tone == "bad"]
+    summary = "\n\n".join([f"The report for {page.subtitle}. {verdict(report)}", *breaches])
+    yield _written(folder / f"report-{month}.html", render(page), version, summary)
+    if report.user is not None:
+        write_csv(
+            counts := io.StringIO(), SRV_COLUMNS, ([row[n] for n in SRV_COLUMNS] for row in report.srvs)
+        )
+        summary = f"Your requests in {page.subtitle}, counted by SRV."
+        yield _written(folder / f"requests-{month}.csv", counts.getvalue(), version, summary)
+
+
+def _notice_document(
+    user: str, publication: Publication, before: Publication | None, folder: Path
+) -> Document:
+    allocation = publication.allocations.get(user)
+    summary = (
+        f"Your allocation for {month_name(publication.month)}, in requests a second: {allocation or 'none'}."
+    )
+    text = notice_of(user, publication, before)
+    return _written(folder / f"notice-{publication.month}.txt", text, str(allocation), summary)
+
+
+def _written(path: Path, content: str, version: str, summary: str) -> Document:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_file(path, content)
+    return Document(path, version, summary)
+
+
+def make_pack(directory: Path, users: Iterable[str], month: str | None, now: float) -> Pack:
+    """The reports of `month` with the notices of the month after. By default, the latest of each."""
+    period = choose_period(now, None, None, month or previous_month(month_of(now)))
+    publication = latest_known(directory, next_month(month_of(period.start if month else now)))
+    before = latest_known(directory, previous_month(publication.month)) if publication else None
+    pack = Pack(directory / "packs" / month_of(period.start), {}, [])
+    orders = Changes(directory, "").past_orders()
+    with reading(directory) as history:
+        whole = make_report(history, period, None, orders)
+        if whole.days:
+            pack.documents[PANEL] = list(_report_documents(history, whole, pack.folder / "panel", now))
+        else:
+            pack.notes.append(f"There is no history for {period.name}, so there are no reports. See --month.")
+        if not publication:
+            pack.notes.append("No allocation is published, so there are no notices. See fairgate allocate.")
+        everyone = [
+            *users,
+            *(publication.allocations if publication else ()),
+            *(r["user"] for r in whole.users),
+        ]
+        for user, name in file_names(dict.fromkeys(everyone)).items():
+            folder, documents = pack.folder / "users" / Path(name).stem, pack.documents.setdefault(user, [])
+            if publication:
+                documents.append(_notice_document(user, publication, before, folder))
+            if whole.days:
+                documents += _report_documents(
+                    history, make_report(history, period, user, orders), folder, now
+                )
+    return pack

@@ -1,0 +1,67 @@
+"""What a user may know of its own allocation and usage, as plain data. Nothing here is of another user."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Final
+
+from allocator.explanation import flat_working, rounded
+from gateway.admission.terms import OUTCOMES
+from gateway.control import Control
+from gateway.monthly.months import next_month
+from gateway.monthly.publications import Publication
+from gateway.proxy.tally import Second
+
+USAGE_SECONDS: Final = 5
+LAG_SECONDS: Final = 1  # the newest is left out, as other gateways' parts of it may be on their way
+_WORKING: Final = (
+    *("party_id", "role", "meters", "monthly_growth", "prepay_share", "adjusted_meters"),
+    *("weight", "weighted_meters", "dcc_charges"),
+)
+_PARAMETERS: Final = {"prepay_multiplier", "charging_weights", "uncharged_share", "uncharged_split"}
+
+
+def _in_force(control: Control) -> Publication:
+    """At today's capacity. With nothing published, the portfolio is in force."""
+    files, limits = control.files, control.plan.limits
+    parties, weights, formula = list(files.parties), dict(files.weights), files.config.allocation
+    publication = control.plan.publication or Publication(
+        control.month, 0, 0, 0, 0, parties, weights, {}, formula
+    )
+    return replace(publication, available=limits.available, allocations=dict(limits.allocations))
+
+
+def _working(user: str, publication: Publication) -> dict[str, Any]:
+    """Capacity and total weighted meters are left out: between two users, either gives the other away."""
+    own = [party for party in publication.parties if party.user == user]
+    rows = flat_working(own, publication.formula, publication.available) if own else []
+    weighted, everyones = publication.weights.get(user, 0), sum(publication.weights.values())
+    return {
+        "month": publication.month,
+        "revision": publication.revision,
+        "allocation": publication.allocations.get(user),
+        "rows": [{name: row[name] for name in _WORKING if name in row} for row in rows],
+        "weighted_meters": rounded(weighted, 1),
+        "share": rounded(publication.available * weighted / everyones if everyones else 0, 3),
+        "formula": {name: getattr(publication.formula, name) for name in sorted(_PARAMETERS)},
+        "measured": [each for each in publication.measured if each["user"] in ("", user) and each["usable"]],
+    }
+
+
+def standing(control: Control, user: str, recent: Iterable[Second]) -> dict[str, Any]:
+    gate, coming = control.gate, control.publications.get(next_month(control.month))
+    newest, counts = int(gate.wall_clock()) - LAG_SECONDS, Counter[str]()
+    for second in recent:
+        if 0 < newest - second.at <= USAGE_SECONDS:
+            for (name, _, outcome, _), count in second.counts.items():
+                counts[outcome] += count * (name == user)
+    return {
+        "user": user,
+        "month": control.month,
+        "mode": gate.mode,
+        "allocation": gate.limits.allocations.get(user, 0),
+        "usage": {outcome: counts[outcome] / USAGE_SECONDS for outcome in OUTCOMES},
+        "this_month": _working(user, _in_force(control)),
+        "next_month": _working(user, coming) if coming else None,
+        "priority": [{"srv": srv, "reason": reason} for srv, reason in gate.priority.items()],
+    }
