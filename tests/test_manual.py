@@ -1,12 +1,17 @@
-"""The manual's links lead somewhere, and it leaves out no page and no setting."""
+"""The manual's links lead somewhere, and it leaves out no page, setting or metric."""
 
 import re
+import tomllib
+from fractions import Fraction
 from pathlib import Path
 from typing import get_args
 
 import pytest
 
 from gateway.config.sections import Config
+from gateway.config.shipped import SHIPPED
+from tests.support.gateway import running, write_config
+from tests.support.redis import redis_server
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
@@ -28,6 +33,11 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def rows(text):
+    """The cells of each table row that starts with code."""
+    return [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| `")]
+
+
 @pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
     broken = [
@@ -43,13 +53,48 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES if page.resolve() not in listed] == []
 
 
-def test_every_configuration_key_is_in_the_manual():
-    code = " ".join(
-        span for page in PAGES for span in re.findall(r"```.*?```|`[^`]+`", page.read_text(), re.S)
-    )
-    words = set(re.findall(r"\w+", code))
-    missing = []
-    for name, field in Config.model_fields.items():
-        section = next(iter(get_args(field.annotation)), field.annotation)  # `Tls | None` is `Tls`
-        missing += [f"{name}.{key}" for key in section.model_fields if key not in words]
-    assert missing == []
+def documented_sections():
+    _, *parts = re.split(r"^## (.*)", prose(ROOT / "docs/configuration.md"), flags=re.MULTILINE)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def comparable(value):
+    if isinstance(value, dict):
+        return {key: comparable(each) for key, each in value.items()}
+    return f"{float(value)}" if type(value) in (int, float, Fraction) else str(value)
+
+
+def test_the_configuration_page_has_a_heading_for_each_section():
+    assert sorted(documented_sections()) == sorted(Config.model_fields)
+
+
+@pytest.mark.parametrize("name", Config.model_fields)
+def test_each_key_is_under_its_section_with_its_default_and_meaning(name):
+    annotation = Config.model_fields[name].annotation
+    fields = next(iter(get_args(annotation)), annotation).model_fields  # `Tls | None` is `Tls`
+    documented = []
+    for keys, defaults, meaning in rows(documented_sections()[name]):
+        assert meaning.strip()
+        keys = re.findall(r"`(\w+)`", keys)
+        # Keys that share a row have a default each, or one for them all.
+        defaults = re.findall(r"`[^`]+`|none", defaults) or [defaults]
+        documented += zip(keys, defaults * len(keys) if len(defaults) == 1 else defaults, strict=True)
+    assert sorted(key for key, _ in documented) == sorted(fields)
+    for key, written in documented:
+        default = fields[key].get_default(call_default_factory=True)
+        if written.startswith("`"):
+            assert comparable(tomllib.loads(f"x = {written.strip('`')}")["x"]) == comparable(default), key
+        elif fields[key].is_required():
+            assert written == "required", key
+        else:  # words will do only where there is no value to write
+            assert default in (None, (), {}, SHIPPED / "priority.csv"), key
+
+
+async def test_the_monitoring_page_has_every_metric_that_a_gateway_serves(tmp_path):
+    with redis_server(tmp_path, "--save", "") as redis:
+        async with running(write_config(tmp_path, cluster={"redis_url": redis.url})) as gateway:
+            page = (await gateway.api("GET", "/metrics")).body.decode()
+    served = re.findall(r"^# TYPE fairgate_(\w+)(?<!_created) ", page, flags=re.MULTILINE)
+    series = " ".join(row[0] for row in rows(prose(ROOT / "docs/monitoring.md")))
+    assert "cluster_nodes" in served
+    assert set(served) - set(re.findall(r"`(\w+)[{`]", series)) == set()
