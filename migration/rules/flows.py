@@ -47,7 +47,10 @@ def transfer(turn: Turn, point: Point, event: Event) -> None:
         return
     parties = event.to, event.to_code, event.sender, event.sender_code
     arrival = Arrival(event.type, role, *parties, None, 0, event.reading, event.reading_type, event.read_on)
-    same = [each for each in move.arrivals if replace(each, at=None, latest=0) == arrival]
+    # Repeats are kept as one, but not those of a reading, which may have been withdrawn in between.
+    same = [
+        each for each in move.arrivals if not each.reading and replace(each, at=None, latest=0) == arrival
+    ]
     times = [event.at, *(time for each in same for time in (each.at or each.latest, each.latest))]
     others = (each for each in move.arrivals if each not in same)
     move.arrivals = (*others, replace(arrival, at=min(times), latest=max(times)))

@@ -112,7 +112,7 @@ class Move:
     manual: bool = False  # the IF-003 named no meter operator
     readings: dict[str, str] = field(default_factory=dict)  # the opening and closing that stand
     seen: tuple[tuple[str, str, str], ...] = ()  # arrivals stored with no time: flow, role, recipient
-    arrivals: tuple[Arrival, ...] = ()  # repeats are counted as one
+    arrivals: tuple[Arrival, ...] = ()  # with every reading and withdrawal
 
 
 @dataclass(slots=True)

@@ -109,6 +109,11 @@ def test_a_routine_reading_stands_in_as_a_guess_once_the_migrations_is_withdrawn
     assert pick(register.report("nhh-reading"), "opening", "guessed") == [("01=1000", "opening")]
 
 
+def test_a_reading_that_is_withdrawn_and_sent_again_was_received_the_second_time(register):
+    play(register, d0010(), d0010(kind="W", at="0610100000"), d0010(at="0617100000"))
+    assert pick(register.report("transfers"), "state", "days_late", to="DC DCOA") == [("late", 2)]
+
+
 def test_a_register_of_format_1_gets_back_the_readings_that_it_had_replaced(tmp_path):
     """The file is the dump of one that was given `read_twice_then_routinely(1000, 9999, 1000)`, meter
     details, and a second closing reading that was then withdrawn. It had only an opening reading, of 1000.
