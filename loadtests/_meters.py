@@ -28,7 +28,7 @@ _TRIES: Final = 4
 _POST_SECONDS: Final = 5
 _MOST_PENDING: Final = 100_000
 
-_log: Final = logging.getLogger("fairgate.meters")
+_log: Final = logging.getLogger(__name__)
 
 
 @dataclass(slots=True, eq=False)

@@ -58,9 +58,11 @@ def quiet(tmp_path_factory):
     return str(path)
 
 
-def side_by_side(quiet, clients, *, meters=False):
+@pytest.fixture(scope="module")
+def cards(quiet):
     """The clients mostly wait, so rehearsals run side by side. On one loop they would pause each other."""
-    receivers = {mistakes: f"http://127.0.0.1:{free_port()}/in" for mistakes in clients if meters}
+    receivers = {mistakes: f"http://127.0.0.1:{free_port()}/in" for mistakes in WITH_METERS}
+    clients = [*MISTAKES, *WITH_METERS, "blind", "reconnects"]
 
     async def one(mistakes):
         command = [sys.executable, str(HERE / "threaded_client.py"), *mistakes.split()]
@@ -71,16 +73,6 @@ def side_by_side(quiet, clients, *, meters=False):
 
     with ThreadPoolExecutor(len(clients)) as threads:
         return dict(threads.map(asyncio.run, map(one, clients)))
-
-
-@pytest.fixture(scope="module")
-def cards(quiet):
-    return side_by_side(quiet, [*MISTAKES, "blind", "reconnects"])
-
-
-@pytest.fixture(scope="module")
-def cards_with_meters(quiet):
-    return side_by_side(quiet, WITH_METERS, meters=True)
 
 
 def not_passed(checks, names=CHECKS):
@@ -113,8 +105,8 @@ def test_a_client_that_reconnects_for_every_request_is_warned(cards):
 
 
 @pytest.mark.parametrize(("mistake", "check"), WITH_METERS.items())
-def test_a_client_that_waits_for_each_meter_is_scored_on_that_too(cards_with_meters, mistake, check):
-    card = cards_with_meters[mistake]
+def test_a_client_that_waits_for_each_meter_is_scored_on_that_too(cards, mistake, check):
+    card = cards[mistake]
     assert not_passed(card.rows, CHECKS | responses.CHECKS) == ({check: "failed"} if check else {})
     assert (card.status(), card.warnings) == (3 if check else 0, [])
     assert not check or re.search(r"SRV [\d.]+ 90-B3-\S+:\d+", card.findings[check].example)
