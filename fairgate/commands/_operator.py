@@ -215,17 +215,20 @@ def override(
 @app.command()
 def audit(
     config: ConfigArgument,
-    last: Annotated[int, typer.Option(min=1, help="How many entries.")] = 100,
+    last: Annotated[int | None, typer.Option(min=1, help="How many entries: 100 by default.")] = None,
     format: FormatOption = Format.TABLE,
     url: UrlOption = None,
 ) -> None:
     """List who changed what in the running gateway, newest first."""
     api, entries = OperatorApi(config, url), list[dict[str, Any]]()
-    while len(entries) < last and (
+    most = last or 100
+    while len(entries) <= most and (
         page := api.get("/api/audit", before=entries[-1]["id"] if entries else None)["entries"]
     ):
         entries += page
-    del entries[last:]
+    if last is None and entries[most:]:
+        note(f"These are the latest {most} entries. For more, use --last.")
+    del entries[most:]
     if format == Format.JSON:
         print_json(entries)
     elif format == Format.CSV:

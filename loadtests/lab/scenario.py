@@ -9,12 +9,13 @@ from typing import Annotated, Final, Self
 
 from pydantic import Field, model_validator
 
+from allocator import warn
 from allocator.errors import InputError
 from allocator.files import read_toml, validated
 from allocator.portfolio import read_portfolio
 from gateway.config.settings import ConfigPath, Count, Seconds, Section
 from gateway.config.shipped import SHIPPED
-from gateway.duis.srvs import WELL_FORMED
+from gateway.duis.srvs import WELL_FORMED, why_unknown
 from loadtests._dsp_model import DspSettings
 
 SCENARIOS: Final = SHIPPED / "examples" / "scenarios"
@@ -108,4 +109,7 @@ def load_scenario(name: str) -> Scenario:
     for flow in scenario.flows:
         if flow.user not in senders:
             raise InputError(f"flows: user {flow.user!r} is not in {scenario.portfolio}", file=path)
+    for srv in sorted({*scenario.retry_by_srv, *(srv for flow in scenario.flows for srv in flow.srvs)}):
+        if cause := why_unknown(srv):
+            warn(cause, file=path)
     return scenario

@@ -131,6 +131,7 @@ async def test_the_audit_log_is_read_past_one_page(gateway, run):
     assert [entry["id"] for entry in json.loads(await run("audit --last 999 --format json"))] == [
         *range(131, 0, -1)
     ]
+    assert "the latest 100 entries" in await run("audit")
 
 
 async def test_a_personal_token_names_its_holder_until_it_is_withdrawn(gateway, run, tmp_path, monkeypatch):

@@ -220,3 +220,10 @@ def test_simulate_recommends_a_strategy_and_giving_up_does_not_look_quick(short)
     assert (said["strategies"][0]["p99_seconds"], said["recommendation"]["strategy"]) == (None, "retry-after")
     table = fairgate("simulate", short, *options).stdout
     assert re.search(r"never.*Recommended: retry-after\..*Abandoned\smore\sjobs:\s'none'", table, re.S)
+
+
+def test_a_scenario_is_warned_of_an_srv_that_duis_does_not_have(tmp_path, caplog):
+    flows = 'flows = [{ user = "D", srvs = ["2.20"], rate = 5, tested = true }]'
+    (tmp_path / "s.toml").write_text(f"seconds = 1\n{flows}")
+    load_scenario(str(tmp_path / "s.toml"))
+    assert "did you mean 2.2?" in caplog.text
