@@ -13,6 +13,7 @@ from typing import Self
 from aiohttp import web
 from prometheus_client import CollectorRegistry
 
+from gateway import measuring, telling
 from gateway.admission.terms import THROTTLED
 from gateway.cluster import node as cluster_node
 from gateway.control import ClockSteps, Control
@@ -91,6 +92,8 @@ class Service:
             tracer = await stack.enter_async_context(journal.attach(self))
             node = await stack.enter_async_context(cluster_node.attach(self))
             await stack.enter_async_context(journal.attach_cluster(self, node, tracer))
+            await stack.enter_async_context(measuring.attach(self, node))
+            await stack.enter_async_context(telling.attach(self))
 
             app = operator_app(self.control, lambda: self.ready, self.routes)
             await stack.enter_async_context(serving(app, operator))

@@ -2,7 +2,7 @@
 global:
   scrape_interval: 5s
   evaluation_interval: 15s
-rule_files: [alerts.yml]
+rule_files: [alerts.yml, users.yml]
 scrape_configs:
   - job_name: fairgate
     authorization:

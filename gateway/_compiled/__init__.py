@@ -39,6 +39,7 @@ TYPED: Final = tuple(
         "duis": "_response header",
         "engines": "_client _link _tls _usual httptools_pool outbox wire",
         "journal": "_sink",
+        "measuring": "_watcher",
         "proxy": "_life _reply _rules _waiting exchange gate headers holds identity tally",
         "turns": "_dispatch _health _ticket recovery",
         "turns._learning": "aim ceiling evidence gauge guess knee latency onset origin pace window",

@@ -9,7 +9,6 @@ import json
 import logging
 from collections import deque
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any, Final, Protocol
 
 from allocator.errors import InputError
@@ -19,6 +18,7 @@ from gateway.cluster.connection import script
 from gateway.control import Control
 from gateway.control.changes import Order
 from gateway.history.digest import Digest
+from gateway.monthly import HEARD_FORMAT, HEARD_NAME, read_heard
 from gateway.monthly.publications import Publication
 from gateway.proxy.gate import Gate
 from gateway.proxy.tally import Second
@@ -30,7 +30,6 @@ _SECONDS_KEPT: Final = 3600
 _SECONDS_AT_ONCE: Final = 100
 _KEYS_KEPT_SECONDS: Final = 70 * 86400
 _KEEP_EVERY_SECONDS: Final = 0.5
-_FILE_FORMAT: Final = 1
 
 
 class _Host(Protocol):
@@ -55,14 +54,14 @@ class Gossip:
         self._member, self._described = "", None
         self.disagreement = self._has_beaten = False
         self.heard = self.silent = 0
-        file = service.gate.config.storage.directory / "cluster-allocations.json"
+        file = service.gate.config.storage.directory / HEARD_NAME
         self._watch = Watch("copy of the cluster's allocations", file)
         self._control.stores.append(self._watch)
         self._unkept = False  # whether the file lacks something
         self._kept_at_removals = 0
         try:
             with self._watch.using():
-                for publication in _read_publications(file):
+                for publication in read_heard(file):
                     self._control.offer(publication)
         except InputError as error:  # Redis has them too
             log(logging.ERROR, "allocation-unusable", error=str(error))
@@ -149,7 +148,7 @@ class Gossip:
         with self._watch.using():
             if self._unkept or self._watch.removals > self._kept_at_removals:
                 texts = [each.to_json() for each in publications]
-                write_file(self._watch.path, json.dumps({"format": _FILE_FORMAT, "publications": texts}))
+                write_file(self._watch.path, json.dumps({"format": HEARD_FORMAT, "publications": texts}))
                 self._unkept, self._kept_at_removals = False, self._watch.removals
 
     async def share_seconds(self) -> None:
@@ -175,18 +174,6 @@ class Gossip:
             if fields[b"node"].decode() != self._service.node:
                 self._service.announce(_second(fields))
                 await asyncio.sleep(0)
-
-
-def _read_publications(file: Path) -> list[Publication]:
-    try:
-        kept = json.loads(file.read_bytes())
-        if kept["format"] > _FILE_FORMAT:
-            raise InputError("it is from a newer Fairgate, so upgrade this one")
-        return list(map(Publication.from_json, kept["publications"]))
-    except FileNotFoundError:
-        return []
-    except (ValueError, LookupError, TypeError):
-        raise InputError("it is damaged") from None
 
 
 def _position(text: bytes) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ Config with its portfolio, priority list, secrets and certificates, so that all 
 
 from gateway.config._files import Files, read_files
 from gateway.config._journal import JournalSettings
+from gateway.config._mail import MailSettings
 from gateway.config._open_files import OPERATOR_CONNECTIONS, files_wanted
 from gateway.config._operator import check_person, token_hash
 from gateway.config._sizing import ABSORBED_SECONDS, absorbed_seconds, sized
@@ -44,6 +45,7 @@ __all__ = [
     "JournalSettings",
     "Listen",
     "Logging",
+    "MailSettings",
     "Mode",
     "Operator",
     "RecoverySettings",

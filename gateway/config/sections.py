@@ -19,6 +19,8 @@ from allocator import fairshare
 from allocator.files import read_toml, validated
 from gateway.config._dsp_address import DspAddress
 from gateway.config._journal import JournalSettings
+from gateway.config._mail import MailSettings
+from gateway.config._measure import MeasureSettings
 from gateway.config._operator import Operator as Operator
 from gateway.config._turns import TurnSettings
 from gateway.config.cluster import ClusterSettings
@@ -228,6 +230,8 @@ class Config(Section):
     storage: Storage
     history: HistorySettings
     journal: JournalSettings = JournalSettings()
+    measure: MeasureSettings = MeasureSettings()
+    mail: MailSettings | None = None
     cluster: ClusterSettings
     logging: Logging
 

@@ -62,6 +62,8 @@ def summary(action: str, detail: Any) -> str:
             return f"The reload failed, and nothing changed: {error}"
         case "published", {"month": month, "revision": revision}:
             return f"Published the allocations for {month}, revision {revision}."
+        case "mail-sent", {"user": user, "address": address, "documents": documents}:
+            return f"Mailed {', '.join(documents)} to {address}, for {user or 'the Panel'}."
         case "mode-set", {"value": mode, "reason": reason}:
             return f"Set the mode to {mode}: {reason}"
         case "override-set", {"expires_at": float() | int() as expiry}:

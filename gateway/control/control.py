@@ -17,7 +17,7 @@ from gateway.control._kept import KeptChanges, KeptPublications
 from gateway.control.changes import MODE, Order
 from gateway.control.differences import check_reloadable, differences
 from gateway.monthly import publications
-from gateway.monthly.months import month_of
+from gateway.monthly.months import month_of, next_month
 from gateway.monthly.plan import Files, Plan, load, make_plan
 from gateway.monthly.publications import Publication
 from gateway.proxy.gate import Gate
@@ -192,6 +192,9 @@ class Control:
         await self._store_changes()
 
     async def _publish(self, now: float) -> None:
+        if next_month(self.month) in self.publications:  # perhaps by another gateway, which has more data
+            self.publish_error = ""
+            return
         try:
             published = await asyncio.to_thread(publications.publish_if_due, self.files.config, now)
         except (InputError, OSError) as error:

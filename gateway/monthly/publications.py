@@ -11,6 +11,8 @@ from allocator.fairshare import Formula, allocate, weigh
 from allocator.portfolio import read_portfolio
 from allocator.store import StoreKind, open_store, read_store, store_errors, transaction
 from gateway.config import Config
+from gateway.monthly._heard import HEARD_NAME, read_heard
+from gateway.monthly._inputs import with_measured
 from gateway.monthly._publication import Publication as Publication
 from gateway.monthly.months import has_reached_day, month_of, next_month, parse_month, previous_month
 from gateway.monthly.notices import notices_folder, write_notices
@@ -41,17 +43,21 @@ _STORE = StoreKind(
 
 
 def draft(config: Config, month: str, now: float) -> Publication:
-    """What the portfolio file gives as it stands. Nothing is stored."""
+    """What the portfolio file gives as it stands, with any measured inputs. Nothing is stored."""
     settings, capacity = config.allocation, config.capacity
     parties = read_portfolio(settings.portfolio)
     formula = Formula(**{key: getattr(settings, key) for key in Formula.model_fields})
+    month, measured = parse_month(month), list[dict[str, object]]()
+    if config.measure.use:
+        before = latest_known(config.storage.directory, previous_month(month))
+        parties, formula, measured = with_measured(config, parties, formula, before, month, now)
     weights = weigh(parties, formula)
     try:
         allocations = allocate(weights, capacity.available)
     except InputError as error:
         raise InputError(error.cause, file=settings.portfolio) from None
     return Publication(
-        parse_month(month), 0, now, capacity.total, capacity.available, parties, weights, allocations, formula
+        month, 0, now, capacity.total, capacity.available, parties, weights, allocations, formula, measured
     )
 
 
@@ -75,6 +81,13 @@ def in_force(directory: Path, month: str) -> Publication | None:
     """The latest revision of the latest month that is not after `month`."""
     with read_store(directory / STORE_NAME, _STORE) as connection:
         return _latest(connection, month)
+
+
+def latest_known(directory: Path, month: str) -> Publication | None:
+    """As `in_force`, but counting what other gateways of a cluster have published."""
+    found = (in_force(directory, month), *read_heard(directory / HEARD_NAME))
+    known = (each for each in found if each and each.month <= month)
+    return max(known, key=lambda each: (each.month, each.published_at, each.revision), default=None)
 
 
 def put_back(directory: Path, known: Iterable[Publication]) -> None:

@@ -32,6 +32,7 @@ class Part(StrEnum):
     REDIS = "redis"
     WEAK = "weak"
     JOURNAL = "journal"
+    MEASURING = "measuring"
     TRACE = "trace"
     SOAK = "soak"
 
@@ -154,6 +155,7 @@ def main(
             Part.REDIS: (cluster.LOAD_COLUMNS, cluster.loads(dsp, redis)),
             Part.WEAK: (_weak.COLUMNS, _weak.cases(redis)),
             Part.JOURNAL: (_journal.COST_COLUMNS, _journal.costs(dsp, seconds)),
+            Part.MEASURING: (_measuring.COLUMNS, _measuring.costs(dsp, seconds)),
             Part.TRACE: (_journal.TRACE_COLUMNS, _journal.traces(entries)),
             Part.SOAK: (["minute", "a second", "MB"], _soak(proxies["Fairgate"])),
         }
