@@ -1,24 +1,48 @@
-"""The reference engine: aiohttp's server and client."""
+"""The reference engine: aiohttp's server faces users, and no scanner is used."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from typing import Any, cast
+from typing import Any, Final, cast
 
 import aiohttp
 from aiohttp import http_exceptions, web
-from aiohttp.http_parser import HttpRequestParserPy
+from aiohttp.http_parser import SINGLETON_HEADERS, HttpRequestParserPy
 from aiohttp.web_protocol import MAX_MSG_QUEUE_SIZE
-from yarl import URL
 
+from allocator.errors import InputError
 from gateway.engines import wire
-from gateway.engines._aiohttp_pool import Connector, Unreachable, explained
-from gateway.engines._lines import has_other_coding, log_unreachable
 from gateway.engines.base import BODY, BUSY, HEAD, IDLE, LINGERING, WRITING, Engine, Link
-from gateway.engines.failures import connect_failure
+from gateway.engines.httptools_pool import Pool
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.gate import Gate
 from gateway.proxy.headers import PROBE_METHODS
-from gateway.proxy.replies import Failure, Headers, Reply
+from gateway.proxy.replies import Headers, Reply
+
+# aiohttp refuses a second copy of these. They are no business of a gateway's, so they pass like any other.
+_MAY_REPEAT: Final = {
+    name.encode() for name in SINGLETON_HEADERS - {"content-length", "host", "transfer-encoding"}
+}
+
+
+class _Parser(HttpRequestParserPy):
+    """aiohttp's C parser carries a chunked body's last trailer into the next request's headers."""
+
+    def parse_headers(self, lines: list[bytes]) -> Any:
+        names = [line.partition(b":")[0] for line in lines]
+        renamed = [
+            b"X-" * (name.lower() in _MAY_REPEAT) + line for name, line in zip(names, lines, strict=True)
+        ]
+        headers, raw, *others = super().parse_headers(renamed)
+        return headers, tuple((name, value) for name, (_, value) in zip(names, raw, strict=False)), *others
+
+
+def _check_aiohttp() -> None:
+    """It has no public way to choose a parser. If these were renamed, ours would be ignored in silence."""
+    for kind, name in ((web.RequestHandler, "_parser"), (HttpRequestParserPy, "parse_headers")):
+        if not hasattr(kind, name):
+            raise InputError(
+                f"aiohttp {aiohttp.__version__} has no {kind.__name__}.{name}, which its engine needs. "
+                'Set listen.engine = "httptools", or install aiohttp 3.14'
+            )
 
 
 class _Verbatim(web.StreamResponse):
@@ -55,8 +79,7 @@ class _Connection(web.RequestHandler):
             max_line_size=config.limits.header_bytes,
             max_field_size=config.limits.header_bytes,
         )
-        # aiohttp's C parser carries a chunked body's last trailer into the next request's headers.
-        self._parser = HttpRequestParserPy(
+        self._parser = _Parser(
             self,
             asyncio.get_running_loop(),
             max_line_size=config.limits.header_bytes,
@@ -114,41 +137,22 @@ class _Connection(web.RequestHandler):
         )
 
 
-def _as_text(headers: Headers) -> list[tuple[str, str]]:
-    # aiohttp keeps a repeated header only if its name is spelt the same each time.
-    spelling: dict[bytes, str] = {}
-    return [(spelling.setdefault(name.lower(), name.decode()), value.decode()) for name, value in headers]
-
-
-async def _each(chunks: list[bytes]) -> AsyncIterator[bytes]:
-    for chunk in chunks:
-        yield chunk
-
-
 class AiohttpEngine(Engine):
     name = "aiohttp"
 
     def __init__(self, gate: Gate) -> None:
         super().__init__(gate)
-        self.server = web.Server(self._handle)
-        self._connector = Connector(self)
-        self._session = aiohttp.ClientSession(
-            connector=self._connector,
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
-            max_field_size=wire.MOST_DSP_HEADER_BYTES,
-        )
-        self._session._retry_connection = False  # not ours: it would resend on a broken connection
+        _check_aiohttp()
+        self.server, self._pool = web.Server(self._handle), Pool(self)
 
     def protocol(self, link: Link) -> asyncio.Protocol:
         return _Connection(self, link)
 
     def sweep_dsp(self) -> None:
-        self._connector.sweep()
+        self._pool.sweep()
 
     async def close_dsp(self) -> None:
-        await self._session.close()
+        self._pool.close()
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = cast(_Connection, request.protocol)
@@ -184,10 +188,6 @@ class AiohttpEngine(Engine):
     ) -> Reply | None:
         wire.check_host(headers, modern=request.version >= (1, 1))
         length, expects = wire.framing(target, headers, self.gate.config.limits.header_bytes)
-        try:
-            b" ".join([target, *(value for _, value in headers)]).decode()
-        except UnicodeDecodeError:  # aiohttp's client could not pass them on unchanged
-            raise wire.malformed("this engine needs the target and headers in ASCII or UTF-8") from None
         if refusal := exchange.begin(length):
             return refusal
         if expects and request.version >= (1, 1):
@@ -204,50 +204,6 @@ class AiohttpEngine(Engine):
         return verdict if verdict is None or isinstance(verdict, Reply) else await verdict
 
     async def _forward(self, exchange: Exchange) -> Reply:
-        target, headers, chunks = exchange.for_dsp()
-        dsp, timeouts = self.gate.dsp, self.gate.config.timeouts
-        scheme = "https" if dsp.tls else "http"
-        try:
-            async with self._session.request(
-                exchange.method.decode(),
-                # The query rides in the path, where yarl leaves it alone.
-                URL.build(
-                    scheme=scheme, authority=dsp.authority.decode(), path=target.decode(), encoded=True
-                ),
-                headers=_as_text(headers),
-                data=chunks[0] if len(chunks) == 1 else _each(chunks),
-                ssl=dsp.tls or True,
-                allow_redirects=False,
-                timeout=aiohttp.ClientTimeout(
-                    timeouts.response_seconds, timeouts.connect_seconds, ceil_threshold=float("inf")
-                ),
-            ) as answer:
-                body, has_body = bytearray(), exchange.method != b"HEAD" and answer.status not in (204, 304)
-                if has_body and has_other_coding(list(answer.raw_headers)):
-                    return exchange.failed(Failure.TRANSFER_CODING)
-                async for chunk in answer.content.iter_any():
-                    body += chunk
-                    if not exchange.make_room(len(body)):
-                        return exchange.failed(Failure.RESPONSE_TOO_LARGE)
-                if answer.status == 101:
-                    return exchange.failed(Failure.PROTOCOL)
-                phrase = (answer.reason or "").encode(errors="surrogateescape")
-                return exchange.answered(answer.status, phrase, list(answer.raw_headers), bytes(body))
-        except (aiohttp.ClientError, TimeoutError, http_exceptions.HttpProcessingError) as error:
-            return exchange.failed(_failure(await explained(error)))
-        except ValueError as error:  # the URL could not be made
-            return exchange.failed(_failure(Unreachable(error)))
-
-
-def _failure(error: Exception) -> Failure:
-    if isinstance(error, aiohttp.ClientConnectorError | aiohttp.InvalidURL | Unreachable):
-        cause = error.args[0] if isinstance(error, Unreachable) else error.__cause__ or error
-        log_unreachable(cause if isinstance(cause, OSError | UnicodeError) else type(cause).__name__)
-        return connect_failure(cause)
-    causes = (
-        (aiohttp.ConnectionTimeoutError, Failure.CONNECT_TIMEOUT),
-        (TimeoutError, Failure.RESPONSE_TIMEOUT),
-        (aiohttp.ClientPayloadError, Failure.INCOMPLETE),
-        (aiohttp.ClientConnectionError, Failure.TERMINATED),
-    )
-    return next((failure for kind, failure in causes if isinstance(error, kind)), Failure.PROTOCOL)
+        answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self._pool.forward(exchange, answer.set_result)
+        return cast(Reply, await asyncio.shield(answer))

@@ -15,12 +15,11 @@ from gateway.proxy.replies import Failure
 from gateway.runtime.logs import log
 from gateway.upstream._connection import Connection
 from gateway.upstream._server import Server
-from gateway.upstream._servers import Servers, why
+from gateway.upstream._servers import HEAD_START_SECONDS, Servers, why
 from gateway.upstream._tls import certificate_end, vet
 
 Make = Callable[[Server], Connection]
 
-_HEAD_START_SECONDS: Final = 0.25  # beyond what the address took last time
 _CAUSES: Final = (
     (ssl.SSLCertVerificationError, Failure.CERTIFICATE),
     (ssl.SSLError, Failure.TLS),
@@ -84,7 +83,7 @@ class _Race:
                 if server := next((each for each in waiting if each not in self._running.values()), None):
                     waiting.remove(server)
                     self._start(server)
-                    left = min(left, most_each, _HEAD_START_SECONDS + server.connect_seconds)
+                    left = min(left, most_each, HEAD_START_SECONDS + server.connect_seconds)
                 await asyncio.wait(self._running, timeout=left, return_when=asyncio.FIRST_COMPLETED)
                 for task in [task for task in self._running if task.done()]:
                     if (failed := task.exception()) is None:

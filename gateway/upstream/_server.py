@@ -5,7 +5,7 @@ from typing import Final
 from gateway.runtime.addresses import Address
 from gateway.upstream._tls import Sessions
 
-STATES: Final = ("healthy", "slow", "failing", "unreachable")
+STATES: Final = ("untried", "healthy", "slow", "failing", "unreachable")
 
 # Fewer would often be chance: where 30% of meters fail, five in a row is one request in 400.
 _IN_A_ROW: Final = 5
@@ -35,7 +35,7 @@ class Server:
     def state(self) -> str:
         if self.is_set_aside:
             return "unreachable" if self.unreachable else "failing"
-        return "slow" if self.strikes >= _IN_A_ROW else "healthy"
+        return "slow" if self.strikes >= _IN_A_ROW else "healthy" if self.connect_seconds else "untried"
 
     def rank(self) -> tuple[bool, bool, bool, int]:
         """The lowest gets the next connection. It is only an order, so no address is ever ruled out."""

@@ -13,12 +13,15 @@ from gateway.runtime.addresses import Address
 from gateway.runtime.logs import log
 from gateway.upstream._server import Server
 
+HEAD_START_SECONDS: Final = 0.25  # that an address or a name has over the next
 _LOOK_UP_EVERY_SECONDS: Final = 5.0
 
 
 def why(error: BaseException) -> str:
     if isinstance(error, ConnectionError) and error.errno:  # in the same words on either event loop
         return os.strerror(error.errno).lower()
+    if isinstance(error, socket.gaierror) and error.strerror:
+        return error.strerror
     return str(error) or ("no answer in time" if isinstance(error, TimeoutError) else type(error).__name__)
 
 
@@ -31,6 +34,10 @@ class _Name:
             self.found, self.asked_at = [str(ipaddress.ip_address(host))], math.inf
         except ValueError:
             self.found = []
+
+    @property
+    def is_new(self) -> bool:
+        return not self.found and not self.error
 
 
 class Servers:
@@ -74,9 +81,10 @@ class Servers:
                 name.asked_at, name.asking = now, asyncio.create_task(self._look_up(name))
 
     async def best_first(self) -> list[Server]:
-        """Waits for the resolver only if no address is known, and raises its error if there is still none."""
-        if not self.all():
-            self.refresh(0)
+        """Waits long for the resolver only if no address is known, and raises its error if none comes."""
+        self.refresh(_LOOK_UP_EVERY_SECONDS if self.all() else 0)
+        if new := [each.asking for each in self._names.values() if each.asking and each.is_new]:
+            await asyncio.wait(new, timeout=HEAD_START_SECONDS)  # or a start would use a numeric standby
         while not self.all() and (asking := self._asking()):
             await asyncio.wait(asking, return_when=asyncio.FIRST_COMPLETED)
         if not self._servers:

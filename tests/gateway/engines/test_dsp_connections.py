@@ -11,9 +11,10 @@ import trustme
 
 from allocator.errors import InputError
 from gateway.config import load_config
-from gateway.engines._lines import Line, Lines
+from gateway.upstream._tls import last_words, second_descriptor
 from loadtests import samples
 from tests.support.certificates import revocation_list, write_authorities, write_own
+from tests.support.dsps import Resolver, settled, swept
 from tests.support.gateway import EUI, Dsp, eventually, logged, serving, write_config
 from tests.support.programs import fairgate, free_port
 from tests.support.wire import post
@@ -55,6 +56,12 @@ def ca(tmp_path):
     return issuer
 
 
+@pytest.fixture
+def resolver(monkeypatch):
+    monkeypatch.setattr(socket, "getaddrinfo", resolver := Resolver())
+    return resolver
+
+
 def dsp_context(certificate, *, clients=None):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     certificate.configure_cert(context)
@@ -62,11 +69,6 @@ def dsp_context(certificate, *, clients=None):
         clients.configure_trust(context)
         context.verify_mode = ssl.CERT_REQUIRED
     return context
-
-
-async def swept(gateway, clock, seconds):
-    clock.now += seconds
-    await eventually(lambda: gateway.service.engine.now == clock.now)
 
 
 @pytest.mark.parametrize("more", [b"", b"Connection: Keep-Alive, X\r\n"], ids=["usual", "parsed"])
@@ -85,20 +87,18 @@ async def test_a_connection_is_closed_before_the_dsps_keep_alive_ends(start, con
 
 
 async def test_a_busy_connection_is_retired_by_age_and_the_name_looked_up_again(
-    start, connect, dsp, clock, monkeypatch
+    start, connect, dsp, clock, resolver
 ):
     port, moved = int(dsp.url.rpartition(":")[2]), type(dsp)()
-    address, look_up = "127.0.0.1", socket.getaddrinfo
-    monkeypatch.setattr(
-        socket, "getaddrinfo", lambda host, *a, **k: look_up(address if host == "dsp.test" else host, *a, **k)
-    )
+    resolver.names["dsp.test"] = ["127.0.0.1"]
     server = await asyncio.start_server(moved.serve, "127.0.0.2", port)
     gateway = await start(upstream={"url": f"http://dsp.test:{port}"}, timeouts={"upstream_age_seconds": 10})
     client = await connect(gateway)
     for _ in range(6):
         assert (await client.ask(post()))[0] == 200
-        address = "127.0.0.2"
+        resolver.names["dsp.test"] = ["127.0.0.2"]
         await swept(gateway, clock, 3.5)
+        await settled(gateway)
     server.close()
     assert (len(dsp.requests), len(moved.requests)) == (3, 3)
 
@@ -118,13 +118,13 @@ async def test_what_the_dsp_said_is_read_after_a_write_has_failed(start, ca, sec
 
     class Deaf(asyncio.Protocol):
         def connection_lost(self, error):
-            lost.set_result(line.last_words(error))
+            with spare:
+                lost.set_result(last_words(spare, tls, error)[0])
 
     with blocking_dsp(refuse_early, dsp_context(ca.issue_cert("127.0.0.1")) if secure else None) as url:
         gate = (await start(upstream={"url": url} | ({"ca": "ca.pem"} if secure else {}))).service.gate
         transport, _ = await lost.get_loop().create_connection(Deaf, *gate.dsp[:2], ssl=gate.dsp.tls)
-        line = Line(Lines(gate), gate.dsp, transport)
-        line.watch()
+        spare, tls = second_descriptor(transport), transport.get_extra_info("ssl_object")
         transport.pause_reading()
         while not lost.done():
             transport.write(bytes(100_000))
@@ -198,12 +198,9 @@ def test_a_name_that_cannot_be_looked_up_is_refused(tmp_path, host):
 
 
 @pytest.mark.parametrize("error", [UnicodeError, ValueError, RuntimeError, socket.gaierror])
-async def test_any_failure_to_connect_is_answered_and_gives_back_its_place(start, monkeypatch, error):
-    def fail(*arguments, **options):
-        raise error("no")
-
+async def test_any_failure_to_connect_is_answered_and_gives_back_its_place(start, resolver, error):
+    resolver.error = error("no")
     gateway = await start(upstream={"url": "http://dsp.test"})
-    monkeypatch.setattr(socket, "getaddrinfo", fail)
     assert unseen(await gateway.send("A"))[::2] == (502, True)
     await eventually(lambda: not gateway.service.gate.lanes.ordinary.in_flight.held)
 

@@ -7,9 +7,11 @@ import random
 import re
 
 import pytest
+from aiohttp.base_protocol import BaseProtocol
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from allocator.errors import InputError
 from gateway.admission.terms import OUTCOMES
 from loadtests import samples
 from tests.support.gateway import EUI, TOKEN, eventually, write_config
@@ -191,8 +193,14 @@ async def test_an_answer_ended_by_a_close_is_whole_and_a_closed_connection_is_no
     assert (await client.ask(post()))[::2] == (200, b"to the end")
 
 
-@pytest.mark.parametrize("engine", ["httptools"])
-async def test_ordinary_requests_leave_priority_its_connection_to_the_dsp(client, dsp, engine):
+@pytest.mark.parametrize("engine", ["aiohttp"])
+async def test_an_aiohttp_that_would_ignore_our_parser_is_refused_at_the_start(start, monkeypatch):
+    monkeypatch.delattr(BaseProtocol, "_parser")
+    with pytest.raises(InputError, match=r"has no RequestHandler\._parser"):
+        await start()
+
+
+async def test_ordinary_requests_leave_priority_its_connection_to_the_dsp(client, dsp):
     opened = []
     for body in (BODY, samples.request(EUI["A"]), BODY):
         await client.ask(post(body))

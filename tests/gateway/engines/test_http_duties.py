@@ -50,6 +50,41 @@ async def test_there_must_be_one_host(start, connect, dsp, hosts):
     assert (status, b"Host header" in body, dsp.requests) == (400, True, [])
 
 
+@pytest.mark.parametrize("name", [b"User-Agent", b"Content-Type", b"X-Any"])
+async def test_a_repeated_header_passes_as_it_came(start, connect, dsp, name):
+    repeated = [name + b": a/1", name.lower() + b": b/\xe9"]
+    status, _, _ = await (await connect(await start())).ask(post(headers=b"\r\n".join([*repeated, b""])))
+    assert (status, fields(dsp.requests[0][0])[1:-1]) == (200, repeated)
+
+
+async def test_an_untidy_answer_from_the_dsp_is_passed_on_tidied(start, connect, dsp):
+    client = await connect(await start())
+    for dsp.reply in (
+        b"HTTP/1.1 200 OK\r\nX: a\r\n b\r\nContent-Length: 2\r\n\r\nok",
+        b"HTTP/1.1 200 OK\r\nX:\r\n\ta b\r\nContent-Length : 2\r\n\r\nok",
+        b"HTTP/1.1 200 OK\nX: a b\nContent-Length: 2\n\nok",
+        b"HTTP/1.1 200 OK\r\nX: a b\r\nTransfer-Encoding: chunked\r\n\r\n02  \r\nok\r\n0 ;x=y\r\n\r\n",
+    ):
+        status, head, body = await client.ask(post())
+        assert (status, fields(head)[3:], body) == (200, [b"X: a b", b"Content-Length: 2"], b"ok")
+    assert len(dsp.writers) == 1
+
+
+async def test_one_that_could_be_read_in_two_ways_is_a_502(start, connect, dsp):
+    client, dsp.hang_up = await connect(await start()), True
+    for rest in (
+        b"X: a\rThrottle-Reason: b\r\nContent-Length: 2\r\n\r\nok",
+        b"X: a\0b\r\nContent-Length: 2\r\n\r\nok",
+        b"Content-Length: 2\r\n 0\r\n\r\nok",
+        b"Content-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n",
+        b"Transfer-Encoding: chunked\r\n\r\n2\nok\n0\n\n",
+        b"Transfer-Encoding: chunked\r\n \r\n\r\n2\r\nok\r\n0\r\n\r\n",
+    ):
+        dsp.reply = b"HTTP/1.1 200 OK\r\n" + rest
+        status, _, body = await client.ask(post())
+        assert (status, b"may have seen" in body) == (502, True), rest
+
+
 async def test_http_1_0_needs_no_host(start, connect):
     assert (await (await connect(await start())).ask(post().replace(b"1\r\nHost: g", b"0")))[0] == 200
 
