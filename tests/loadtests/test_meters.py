@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import re
+import ssl
 import sys
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from gateway.runtime.addresses import Address
 from loadtests import _meters, samples
 from loadtests._answers import from_the_meter, meter_unreachable
 from loadtests.mock_dsp import MockDsp
+from loadtests.rehearsal._certificates import contexts
 from tests.loadtests.test_mock_dsp import assert_valid, post
 from tests.support.gateway import EUI, eventually
 from tests.support.programs import free_port, listening
@@ -147,6 +149,27 @@ async def test_the_meters_own_answer_outranks_an_alert_and_only_so_many_are_kept
 async def test_an_error_that_comes_later_is_not_taken_for_the_meters_answer():
     response = await Client("http://127.0.0.1:1").receive(samples.response(id_of(1), "4.2", "E21"))
     assert (response.from_meter, response.code) == (False, "E21")
+
+
+@pytest.mark.parametrize(("kind", "from_meter"), [("ResponseMessage", True), ("DeviceAlertMessage", False)])
+async def test_a_first_generation_meters_response_is_known_too(kind, from_meter):
+    element = samples._element
+    signed = element("SMETS1SignedResponse", SMETS1Response=element("Body", element(kind)))
+    xml = samples._response(element("SMETS1ResponseMessage", signed), RequestID=id_of(1))
+    assert (await Client("http://127.0.0.1:1").receive(xml)).from_meter == from_meter
+
+
+async def test_a_receiver_can_require_the_dsps_certificate(tmp_path):
+    _, known = contexts(tmp_path, "127.0.0.1")
+    own = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tmp_path / "ca.pem")
+    own.load_cert_chain(tmp_path / "client.pem")
+    own.verify_mode, at = ssl.CERT_REQUIRED, f"127.0.0.1:{free_port()}"
+    async with Client("http://127.0.0.1:1", receive_at=at, receive_ssl=own):
+        for tls, delivered in ((known, 1), (ssl.create_default_context(cafile=tmp_path / "ca.pem"), 0)):
+            async with (meters := _meters.Meters(f"https://{at}", tls=tls)).running():
+                meters.command(read_header(request()))
+                await eventually(meters.counts.total)
+            assert meters.counts["delivered"] == delivered
 
 
 async def test_the_command_posts_to_a_receiver_and_counts_what_it_delivered():
