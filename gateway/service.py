@@ -21,7 +21,7 @@ from gateway.control.operator_port import operator_app, serving
 from gateway.engines import make_engine
 from gateway.history import Tenths, recorder
 from gateway.journal import service as journal
-from gateway.monitoring import attach_connections, attach_upkeep, dashboard, metrics
+from gateway.monitoring import attach_connections, attach_dsp_addresses, attach_upkeep, dashboard, metrics
 from gateway.proxy.tally import Second
 from gateway.runtime import inherited_sockets
 from gateway.runtime.addresses import Address, listen
@@ -85,6 +85,7 @@ class Service:
                 metrics.attach,
                 attach_upkeep,
                 attach_connections,
+                attach_dsp_addresses,
                 recorder.attach,
                 dashboard.attach,
             ):

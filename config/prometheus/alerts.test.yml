@@ -341,6 +341,28 @@ tests:
               runbook: docs/runbook.md#fairgaterevocationlistoverdue
   - interval: 15s
     input_series:
+      - {series: 'fairgate_dsp_address_state{address="a:1", state="unreachable"}', values: 0+0x20 1+0x40}
+      - {series: 'fairgate_dsp_address_state{address="b:1", state="healthy"}', values: 1+0x60}
+      - {series: 'fairgate_dsp_names_failing', values: 0+0x20 1+0x40}
+    alert_rule_test:
+      - {eval_time: 6m, alertname: FairgateDspAddressSetAside, exp_alerts: []}
+      - {eval_time: 6m, alertname: FairgateDspLookUpFailing, exp_alerts: []}
+      - eval_time: 12m
+        alertname: FairgateDspAddressSetAside
+        exp_alerts:
+          - exp_labels: {severity: warning, address: "a:1"}
+            exp_annotations:
+              summary: The DSP's address a:1 is set aside
+              runbook: docs/runbook.md#fairgatedspaddresssetaside
+      - eval_time: 12m
+        alertname: FairgateDspLookUpFailing
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The DSP's name cannot be looked up
+              runbook: docs/runbook.md#fairgatedsplookupfailing
+  - interval: 15s
+    input_series:
       - {series: 'fairgate_handshake_failures_total{cause="expired"}', values: 0+0x20 1+1x400}
       - {series: 'fairgate_handshake_failures_total{cause="closed"}', values: 0+9x420}
     alert_rule_test:

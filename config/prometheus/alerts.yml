@@ -110,6 +110,20 @@ groups:
         annotations:
           summary: Over 5% of requests to the DSP are failing
           runbook: docs/runbook.md#fairgatedspfailing
+      - alert: FairgateDspAddressSetAside
+        expr: sum by (address) (fairgate_dsp_address_state{state=~"failing|unreachable"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The DSP's address {{ $labels.address }} is set aside
+          runbook: docs/runbook.md#fairgatedspaddresssetaside
+      - alert: FairgateDspLookUpFailing
+        expr: max(fairgate_dsp_names_failing) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The DSP's name cannot be looked up
+          runbook: docs/runbook.md#fairgatedsplookupfailing
       - alert: FairgateDspSlow
         expr: max(max_over_time(fairgate_dsp_state{state="slow"}[30s])) == 1
         for: 1m

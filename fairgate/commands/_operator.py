@@ -92,6 +92,9 @@ def _print_status(state: dict[str, Any], live: dict[str, Any]) -> None:
     )
     _say(f"DSP: {', '.join(health)}")
     _say(f"Users: {live['user_count']:,}, with allocations {source}")
+    if len(addresses := live.get("dsp_addresses", [])) > 1:
+        print()
+        print_rows(tuple(addresses[0]), addresses, title="The DSP's addresses")
     busy = [row for row in _user_rows(live) if row["state"] != "Idle"]
     if busy:
         print()
@@ -116,7 +119,8 @@ def status(
     if "version" not in state:
         raise InputError(f"the gateway at {api.url} is an older Fairgate: restart it, or open its dashboard")
     if format == Format.JSON:
-        print_json(state | {name: live[name] for name in ("advice", "nodes", "rates", "rejections", "users")})
+        names = ("advice", "dsp_addresses", "nodes", "rates", "rejections", "users")
+        print_json(state | {name: live[name] for name in names if name in live})
     elif format == Format.CSV or user is not None:
         print_rows(_USER_COLUMNS, _user_rows(live), format)
     else:

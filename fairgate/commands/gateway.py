@@ -63,14 +63,14 @@ def check(
     if connect:
         import asyncio
 
-        from gateway.engines import try_dsp
         from gateway.proxy.gate import Gate
+        from gateway.upstream import try_dsp
 
         if settings.cluster.redis_url:
             from gateway.cluster.trial import try_redis
 
             warnings.append(asyncio.run(try_redis(settings.cluster)))
-        asyncio.run(try_dsp(Gate(files, plan)))
+        warnings += asyncio.run(try_dsp(Gate(files, plan)))
     for warning in filter(None, warnings):
         from fairgate.output import note
 

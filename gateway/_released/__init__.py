@@ -18,6 +18,7 @@ MOVED: Final = {
     "gateway.dashboard.advice": "gateway.monitoring.dashboard.advice",
     "gateway.dashboard.live": "gateway.monitoring.dashboard.live",
     "gateway.differences": "gateway.control.differences",
+    "gateway.engines.failures": "gateway.upstream._dial",
     "gateway.engines.usual": "gateway._released.usual",
     "gateway.exchange": "gateway.proxy.exchange",
     "gateway.gate": "gateway.proxy.gate",

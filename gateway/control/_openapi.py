@@ -103,6 +103,12 @@ _SCHEMAS: Final = {
             _each("slow_seconds down_seconds recovering_seconds waited", _WHOLE),
             _each("capacity window latency_seconds mean_wait_seconds longest_wait_seconds", _maybe(_NUMBER)),
         ),
+        dsp_addresses=_said(
+            _list(
+                _object(_each("address name role state cause", _TEXT), _each("connections failures", _WHOLE))
+            ),
+            "As this gateway finds them.",
+        ),
         advice=_list(_named("Advice")),
         rates=_said(
             _object(_each(_TOTALS, _NUMBER), dsp_errors=_NUMBER),

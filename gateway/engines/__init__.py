@@ -2,16 +2,15 @@
 
 from importlib.util import find_spec
 
-from gateway.engines._trial import try_dsp
 from gateway.engines.base import Engine
 from gateway.proxy.gate import Gate
 
-__all__ = ["make_engine", "try_dsp"]
+__all__ = ["make_engine"]
 
 
 def make_engine(gate: Gate) -> Engine:
     wanted = gate.config.listen.engine
-    if wanted == "httptools" or (wanted == "auto" and find_spec("httptools") and find_spec("uvloop")):
+    if wanted == "httptools" or (wanted == "auto" and find_spec("uvloop")):
         from gateway.engines.httptools_engine import HttptoolsEngine
 
         return HttptoolsEngine(gate)

@@ -13,7 +13,6 @@ from typing import Any, Final
 
 from gateway.engines import wire
 from gateway.engines._handshakes import Handshakes
-from gateway.engines._lines import Lines
 from gateway.engines._link import BODY as BODY
 from gateway.engines._link import BUSY as BUSY
 from gateway.engines._link import HANDSHAKE as HANDSHAKE
@@ -33,6 +32,7 @@ from gateway.proxy.replies import Rejection
 from gateway.runtime import accepting, peek
 from gateway.runtime.logs import log
 from gateway.runtime.repeating import repeating
+from gateway.upstream import Servers
 
 EVICTED: Final = "evicted"
 REFUSED: Final = "refused"
@@ -53,7 +53,7 @@ class Engine(ABC):
         self._second = 0
         self.outbox = Outbox()
         self.closed: Counter[str] = Counter()  # connections that the gateway ended, by cause
-        self.handshakes, self.lines = Handshakes(gate), Lines(gate)
+        self.handshakes, self.lines = Handshakes(gate), Servers(gate)
         self.reconnects = Reconnects(self.now)
         self._links: set[Link] = set()
         self._distrusted: set[Link] = set()

@@ -16,8 +16,10 @@ from aiohttp.typedefs import Handler
 from allocator.errors import InputError
 from allocator.pages import CHARTS_SCRIPT, STYLESHEET, plotly_script
 from gateway.control import Control
+from gateway.engines.base import Engine
 from gateway.history import causes
 from gateway.history.store import reading
+from gateway.monitoring._dsp_addresses import address_rows
 from gateway.monitoring.dashboard.advice import _Advised, advise
 from gateway.monitoring.dashboard.live import USERS_SHOWN, Live
 from gateway.monthly import Users
@@ -35,6 +37,7 @@ _POLICY = (
 class _Host(_Advised, Protocol):
     """All that the dashboard may use of a gateway."""
 
+    engine: Engine
     listeners: list[Callable[[Second], None]]
     routes: list[web.AbstractRouteDef]
 
@@ -94,6 +97,7 @@ async def attach(service: _Host) -> AsyncIterator[None]:
                 "available": limits.available,
                 "dsp": "slow" if lately_slow else control.dsp_state,
                 "dsp_health": dsp,
+                "dsp_addresses": address_rows(service.engine.lines),
                 "advice": advise(service, rates, users, rejections, dsp, priority),
                 "priority_results": priority,
                 "rates": rates,

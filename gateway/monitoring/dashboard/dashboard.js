@@ -2,6 +2,7 @@
 "use strict";
 
 const DSP_TONES = { healthy: "good", slow: "warning", recovering: "warning", down: "bad" };
+const ADDRESS_TONES = { untried: "", healthy: "good", slow: "warning", failing: "bad", unreachable: "bad" };
 const POLLS_BETWEEN_CHANGES = 5;
 const milliseconds = (seconds) => `${number(seconds * 1000)} ms`;
 
@@ -106,6 +107,13 @@ function showRejections({ rejections }) {
     make("td", "actions", button("Requests", { do: "search", q: query(sender), outcome: "rejected" })))));
 }
 
+function showAddresses({ dsp_addresses: addresses }) {
+  showRows("dsp-addresses", addresses.map(({ address, name, role, state, connections, failures, cause }) => make("tr", "",
+    ...texts(address, name, role, pill(state, ADDRESS_TONES[state])),
+    ...figures(connections, failures),
+    ...texts(cause))));
+}
+
 function showEvents({ events, now }) {
   showRows("events", events.map((event) => make("tr", "",
     ...texts(ukTime(event.start), now - event.end < 5 ? pill("Going on", "bad") : ukTime(event.end)),
@@ -139,6 +147,7 @@ async function showLive() {
   if (filter === byId("filter").value) showUsers(live);
   showAdvice(live.advice);
   showTiles(live);
+  showAddresses(live);
   showRejections(live);
   showEvents(live);
   showCharts(live);

@@ -1,3 +1,0 @@
-from gateway.upstream import Servers
-
-Lines = Servers

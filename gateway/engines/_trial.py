@@ -1,1 +1,0 @@
-from gateway.upstream import try_dsp as try_dsp
