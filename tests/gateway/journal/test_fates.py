@@ -47,6 +47,7 @@ async def test_a_forwarded_request_is_kept_with_all_that_is_known_of_it(start, d
         "dsp_ms": 250,
         "traceparent": TRACEPARENT,
         "x_request_id": "order 7",
+        "response_code": None,
         "node": gateway.service.node,
         "explanation": "Forwarded as a priority request; the DSP answered 202 in 250 ms. "
         "So far in that second A sent 0 ordinary requests against an allocation of 226 and 1 priority "
