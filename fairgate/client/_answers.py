@@ -37,11 +37,13 @@ class Answer:
 
     @property
     def ok(self) -> bool:
-        """Whether the DSP accepted the request: its code is information (I) or a warning (W).
+        """Whether the DSP accepted the request: its code is information (I) or a warning (W)."""
+        return self.status == 200 and self.code.startswith(("I", "W"))
 
-        A request that was only transformed has not been accepted, as nothing goes to the meter.
-        """
-        return self.status == 200 and self.code.startswith(("I", "W")) and self.pre_command is None
+    @property
+    def done(self) -> bool:
+        """It is `ok`, and nothing is left to send. A transform is only `ok`: its command is still unsigned."""
+        return self.ok and self.pre_command is None
 
     def _text(self, path: str) -> str:
         try:

@@ -110,7 +110,7 @@ class Client:
         self._inbox, self._receiver = Inbox(on_response, self._order.has_arrived), contextlib.AsyncExitStack()
         self._receive_at = None if receive_at is None else parse_address(receive_at)
         self._receive_ssl = receive_ssl
-        self._warned_of_transform, self._warned_at = False, -math.inf
+        self._warned_at = -math.inf
 
     async def __aenter__(self) -> Self:
         if self._receive_at:
@@ -141,21 +141,31 @@ class Client:
 
         With `sign`, `xml` is a critical request of Command Variant 4. It is transformed, `sign` makes the
         signed pre-command, and that is sent, while the meter's later requests wait. Without `sign`, such a
-        request is only transformed: the answer has a `pre_command`, and is not `ok`.
+        request is only transformed: the answer is not `done`, and a warning is logged. See `transform`.
         """
-        if self._session is None:
-            raise RuntimeError("use the client inside `async with Client(...) as client:`")
         message = _read(xml)
         if sign and message.command_variant != TRANSFORM:
             raise ValueError("sign is for a request of Command Variant 4")
-        if message.command_variant == TRANSFORM and not sign and not self._warned_of_transform:
-            self._warned_of_transform = True
+        if message.command_variant == TRANSFORM and not sign:
             log.warning(
                 "SRV %s %s is only being transformed, as send was given no signer. Nothing goes to the meter "
-                "until you sign answer.pre_command and send that. This is said only once.",
+                "until you sign answer.pre_command and send that. If you mean to, call transform instead.",
                 message.srv,
                 message.request_id,
             )
+        return await self._send(message, xml, sign, deadline_seconds)
+
+    async def transform(self, xml: bytes, *, deadline_seconds: float | None = None) -> Answer:
+        """For those who sign for themselves: sign the answer's `pre_command`, and `send` that."""
+        if (message := _read(xml)).command_variant != TRANSFORM:
+            raise ValueError("transform is for a request of Command Variant 4")
+        return await self._send(message, xml, None, deadline_seconds)
+
+    async def _send(
+        self, message: Message, xml: bytes, sign: Signer | None, deadline_seconds: float | None
+    ) -> Answer:
+        if self._session is None:
+            raise RuntimeError("use the client inside `async with Client(...) as client:`")
         job = _Job(message, urgent=message.srv in self._priority)
         if deadline_seconds is None:
             usual = _PRIORITY_DEADLINE_SECONDS if job.urgent else _DEADLINE_SECONDS
@@ -217,7 +227,7 @@ class Client:
                         raise NotSent(message.request_id, "transform", f"The DSP answered it with {said}.")
                     message, xml = await self._signed(job, answer.pre_command, sign)
                 answer = await self._deliver(job, message, xml, turn)
-            job.accepted = answer.ok
+            job.accepted = answer.done
             return answer
 
     async def _transform(self, job: _Job, xml: bytes) -> Answer:

@@ -148,13 +148,15 @@ def test_an_srv_that_duis_does_not_have_gets_a_warning(caplog):
     assert ("did you mean 2.2?" in caplog.text, "8.7.1, 8.7.2" in caplog.text) == (True, True)
 
 
-async def test_a_critical_request_with_no_signer_is_not_ok_and_can_be_signed_afterwards(
+async def test_a_critical_request_with_no_signer_is_not_done_and_can_be_signed_afterwards(
     server, client, caplog
 ):
     answer = await client.send(critical(1, "7.2", 9))
-    assert (answer.ok, answer.code, server.counters) == (False, "I0", [])
+    assert (answer.ok, answer.done, answer.code, server.counters) == (True, False, "I0", [])
     assert "Nothing goes to the meter" in caplog.text
-    assert ((await client.send(sign(answer.pre_command))).ok, server.counters) == (True, [1])
+    assert ((await client.send(sign(answer.pre_command))).done, server.counters) == (True, [1])
+    caplog.clear()
+    assert ((await client.transform(critical(2, "7.2", 9))).pre_command.srv, caplog.text) == ("7.2", "")
 
 
 @pytest.mark.parametrize("error", [KeyError("no key"), TimeoutError()])

@@ -39,7 +39,7 @@ async def send(client: Client, srv: str, meter: int, critical: bool = False) -> 
         print(f"The DSP may have seen it: {error}")
         await wait_for_meter(client, error.request_id)
     else:
-        if answer.ok:
+        if answer.done:
             await wait_for_meter(client, answer.request_id)
         else:
             print(f"The DSP said {answer.code or answer.status} to {answer.request_id}")
