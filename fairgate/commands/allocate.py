@@ -1,8 +1,9 @@
 """fairgate allocate"""
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -40,11 +41,11 @@ def allocate(
     month = None if month is None else months.parse_month(month)
     config = load_config(config_file)
     directory = config.storage.directory
-    before = publications.in_force(directory, months.previous_month(month) if month else this_month)
+    before = publications.latest_known(directory, months.previous_month(month) if month else this_month)
 
     notes: list[str] = []
     if month is None:
-        result = publications.draft(config, this_month, now)
+        result = publications.draft(config, months.next_month(this_month), now)
     else:
         result, notes = (_publish if publish else _look_up)(config, month, now)
     if before:
@@ -55,6 +56,12 @@ def allocate(
             for user, allocation in before.allocations.items()
             if user not in result.allocations
         ]
+    for row in result.measured:
+        figure = " ".join(filter(None, (row["input"], row["user"], row["party_id"], row["role"])))
+        if not row["usable"]:
+            notes.append(f"{figure} is the portfolio's, because {row['note']}.")
+        elif row["moved_sharply"]:
+            notes.append(f"{figure} has moved sharply, from {row['in_use']:.4g} to {row['measured']:.4g}.")
     _print(result, before, format, explain=explain)
     for line in notes:
         note(line)
@@ -81,7 +88,7 @@ def _publish(config: "Config", month: str, now: float) -> tuple["Publication", l
 def _look_up(config: "Config", month: str, now: float) -> tuple["Publication", list[str]]:
     from gateway.monthly import months, publications
 
-    stored = publications.in_force(config.storage.directory, month)
+    stored = publications.latest_known(config.storage.directory, month)
     if stored is None or stored.month != month:
         computed = publications.draft(config, month, now)
         return computed, [
@@ -89,13 +96,44 @@ def _look_up(config: "Config", month: str, now: float) -> tuple["Publication", l
         ]
     notes = [f"This is {_named(stored)}, as published at {months.uk_time(stored.published_at)}."]
     try:
-        if not stored.has_inputs_of(publications.draft(config, month, now)):
+        # As on that day, or measured inputs would always differ.
+        if not stored.has_inputs_of(publications.draft(config, month, stored.published_at)):
             notes.append(
                 "The portfolio or settings now differ from it. Add --publish to make a new revision."
             )
     except InputError as error:
         notes.append(f"It could not be compared with the portfolio: {error}")
     return stored, notes
+
+
+def print_figures(figures: Sequence[dict[str, Any]], title: str) -> None:
+    """Measured inputs, each beside the figure that was in use."""
+    from decimal import Decimal
+
+    rows = [
+        row
+        | {
+            name: Decimal(f"{row[name]:.4f}")
+            for name in ("measured", "error", "in_use")
+            if row[name] is not None
+        }
+        | {"note": "; ".join(filter(None, ("MOVED SHARPLY" * row["moved_sharply"], row["note"])))}
+        for row in figures
+    ]
+    columns = ("input", "user", "party_id", "role", "measured", "error", "days", "in_use", "note")
+    print_rows(columns, rows, title=title)
+
+
+def _sources(result: "Publication") -> list[dict[str, str]]:
+    typed = dict.fromkeys(("meters", "prepay_share", "monthly_growth"), "the portfolio")
+    typed |= dict.fromkeys(
+        ("prepay_multiplier", "charging_weights", "uncharged_share", "uncharged_split"), "the configuration"
+    )
+    measured = {row["input"]: "measurement" for row in result.measured}
+    for row in result.measured:
+        if not row["usable"]:
+            measured[row["input"]] = "measurement, but the portfolio for rows that could not be measured"
+    return [{"input": name, "source": source} for name, source in (typed | measured).items()]
 
 
 def _print(result: "Publication", before: "Publication | None", format: Format, *, explain: bool) -> None:
@@ -105,6 +143,12 @@ def _print(result: "Publication", before: "Publication | None", format: Format, 
     rows = explanation.allocation_rows(parties, result.allocations, before.allocations if before else None)
     steps = explanation.explain(parties, formula, result.total, result.available) if explain else []
     if format == Format.TABLE:
+        if explain:
+            print_rows(("input", "source"), _sources(result), title="Where each input came from")
+            print()
+        if explain and result.measured:
+            print_figures(result.measured, "What was measured")
+            print()
         for number, step in enumerate(steps, 1):
             total = [{"user": "Total", **step.total}] if step.total else []
             print_rows(list(step.rows[0]), step.rows + total, title=f"{number}. {step.title}")
@@ -116,7 +160,8 @@ def _print(result: "Publication", before: "Publication | None", format: Format, 
         title = f"Requests a second, of {result.available:,} available"
         print_rows(columns, signed + total, title=f"{len(steps) + 1}. {title}" if steps else title)
     elif explain and format == Format.JSON:
-        print_json({step.name: step.rows for step in steps} | {"allocations": rows})
+        inputs = {"sources": _sources(result), "measured": result.measured}
+        print_json({step.name: step.rows for step in steps} | {"allocations": rows} | inputs)
     else:
         rows = explanation.flat_working(parties, formula, result.available) if explain else rows
         print_rows(list(rows[0]), rows, format)

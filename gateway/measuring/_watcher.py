@@ -15,4 +15,4 @@ class Watcher:
         if route.command_variant != TRANSFORM and not life.response_code.startswith("E"):
             if (targets := self.accepted.get(route)) is None:
                 targets = self.accepted[route] = bytearray()
-            targets += life.request_id[24:47]
+            targets.extend(life.request_id[24:47])

@@ -8,7 +8,7 @@ import smtplib
 import sqlite3
 import ssl
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from email.header import Header
 from email.mime.multipart import MIMEMultipart
@@ -148,36 +148,39 @@ class Outbox:
                     rows = [(user, address, each.path.name, each.version, number) for each in new]
                     store.executemany("REPLACE INTO given VALUES (?, ?, ?, ?, ?)", rows)
 
-    def send(self, settings: MailSettings, mails: Sequence[Waiting], now: float) -> None:
-        """Tries each once, oldest first. If the server cannot be used at all, they all fail together."""
-        untried = sorted(mails, reverse=True)
-        try:
-            while untried:
-                with _connected(settings) as server:
-                    self._send(server, settings.sender, untried.pop(), now)
-        except (OSError, InputError, UnicodeError) as error:
-            for mail in untried:
-                self._failed(mail, f"{settings.server} cannot be used: {_cause(error)}", now)
-
-    def _send(self, server: smtplib.SMTP, sender: str, mail: Waiting, now: float) -> None:
-        claim = "UPDATE waiting SET claimed_at = ? WHERE id = ? AND abs(claimed_at - ?) >= ?"
-        with self._store() as store:
-            # A command and a gateway may both be sending.
-            if not store.execute(claim, (now, mail.id, now, _CLAIM_SECONDS)).rowcount:
-                return
-            (message,) = store.execute("SELECT message FROM waiting WHERE id = ?", (mail.id,)).fetchone()
+    def send(self, settings: MailSettings, mails: Sequence[Waiting], clock: Callable[[], float]) -> None:
+        """Tries each once, oldest first. If the server cannot be used at all, the rest fail with it."""
+        unusable = ""
+        for mail in sorted(mails):
+            if not (message := self._claim(mail, clock())):
+                continue
+            cause, server = unusable, None
             try:
-                server.sendmail(sender, [mail.address], message)
-            except OSError as error:
-                self._failed(mail, _cause(error), now)
-                store.execute("UPDATE waiting SET claimed_at = 0 WHERE id = ?", (mail.id,))
+                if not unusable:
+                    with _connected(settings) as server:
+                        server.sendmail(settings.sender, [mail.address], message)
+            except (OSError, InputError, UnicodeError) as error:
+                cause = _cause(error)
+                if server is None:
+                    cause = unusable = f"{settings.server} cannot be used: {cause}"
+            self._settle(mail, cause, clock())
+
+    def _claim(self, mail: Waiting, now: float) -> bytes:
+        """Its message, unless another has it: a command and a gateway may both be sending."""
+        claim = f"""UPDATE waiting SET claimed_at = ?1, due_at = ?1 + {_CLAIM_SECONDS}
+                    WHERE id = ?2 AND abs(claimed_at - ?1) >= {_CLAIM_SECONDS}"""
+        with self._store() as store, transaction(store):
+            if not store.execute(claim, (now, mail.id)).rowcount:
+                return b""
+            return bytes(store.execute("SELECT message FROM waiting WHERE id = ?", (mail.id,)).fetchone()[0])
+
+    def _settle(self, mail: Waiting, cause: str, now: float) -> None:
+        with self._store() as store:
+            if cause:
+                due_at = now + min(_FIRST_RETRY_SECONDS * 2**mail.attempts, _LONGEST_RETRY_SECONDS)
+                changes = "attempts = attempts + 1, claimed_at = 0, error = ?, due_at = ?"
+                store.execute(f"UPDATE waiting SET {changes} WHERE id = ?", (cause, due_at, mail.id))
                 return
             store.execute("DELETE FROM waiting WHERE id = ?", (mail.id,))
         detail = {"user": mail.user, "address": mail.address, "documents": json.loads(mail.documents)}
         self._changes.record(now, "mail", "mail-sent", detail)
-
-    def _failed(self, mail: Waiting, cause: str, now: float) -> None:
-        due_at = now + min(_FIRST_RETRY_SECONDS * 2**mail.attempts, _LONGEST_RETRY_SECONDS)
-        with self._store() as store:
-            update = "UPDATE waiting SET attempts = attempts + 1, error = ?, due_at = ? WHERE id = ?"
-            store.execute(update, (cause, due_at, mail.id))

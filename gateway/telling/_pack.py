@@ -85,10 +85,8 @@ def _report_documents(history: History, report: Report, folder: Path, now: float
 def _notice_document(
     user: str, publication: Publication, before: Publication | None, folder: Path
 ) -> Document:
-    allocation = publication.allocations.get(user)
-    summary = (
-        f"Your allocation for {month_name(publication.month)}, in requests a second: {allocation or 'none'}."
-    )
+    allocation = publication.allocations.get(user, 0)
+    summary = f"Your allocation for {month_name(publication.month)}, in requests a second: {allocation:,}."
     text = notice_of(user, publication, before)
     return _written(folder / f"notice-{publication.month}.txt", text, str(allocation), summary)
 

@@ -33,10 +33,10 @@ def _retry_mail(outbox: Outbox, gate: Gate) -> str:
     if not (settings := gate.config.mail):
         return ""
     try:
-        waiting, now = outbox.waiting(), gate.wall_clock()
+        waiting = outbox.waiting()
         # One at a time, so that a silent server cannot hold up a stop for long.
-        if waiting and waiting[0].due_at <= now:
-            outbox.send(settings, waiting[:1], now)
+        if waiting and waiting[0].due_at <= gate.wall_clock():
+            outbox.send(settings, waiting[:1], gate.wall_clock)
     except (InputError, OSError) as error:
         return f"Mail cannot be retried: {error}"
     if not (failed := [mail for mail in waiting if mail.error]):
