@@ -190,7 +190,7 @@ def test_a_publication_survives_json_exactly_and_a_newer_one_is_refused(configur
     published = publish(configure(counts), "2026-12", NOW)
     assert Publication.from_json(published.to_json()) == published
     with pytest.raises(InputError, match="newer Fairgate"):
-        Publication.from_json(published.to_json().replace('"format": 1', '"format": 2'))
+        Publication.from_json(published.to_json().replace('"format": 1', '"format": 3'))
     with pytest.raises(InputError, match="damaged"):
         Publication.from_json("[]")
 
