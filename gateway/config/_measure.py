@@ -14,7 +14,7 @@ class MeasureSettings(Section):
     enabled: bool = True
     use: tuple[_Input, ...] = ()
     least_days: Annotated[int, Field(strict=True, ge=1, le=30)] = 14
-    prepay_srvs: Annotated[tuple[_Srv, ...], Field(min_length=1)] = ("2.2", "2.3", "2.5")
+    prepay_srvs: list[_Srv] = Field(default=["2.2", "2.3", "2.5"], min_length=1)
 
     @model_validator(mode="after")
     def _what_is_used_is_measured(self) -> Self:
