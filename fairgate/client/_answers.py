@@ -42,7 +42,7 @@ class Answer:
 
     @property
     def done(self) -> bool:
-        """It is `ok`, and nothing is left to send. A transform is only `ok`: its command is still unsigned."""
+        """It is `ok`, and nothing is left to send. A transform is only `ok`, as it is not signed."""
         return self.ok and self.pre_command is None
 
     def _text(self, path: str) -> str:

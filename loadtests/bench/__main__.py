@@ -13,7 +13,17 @@ import typer
 from allocator.tables.printing import print_rows
 from gateway import compiled_build_fault, process
 from loadtests import storm
-from loadtests.bench import _handshake, _journal, _rates, _reconnecting, _weak, cluster, measures, servers
+from loadtests.bench import (
+    _handshake,
+    _journal,
+    _measuring,
+    _rates,
+    _reconnecting,
+    _weak,
+    cluster,
+    measures,
+    servers,
+)
 from loadtests.bench.servers import UNLIMITED, Running, Server
 
 MANY = _rates.MANY
