@@ -194,7 +194,10 @@ class Connections:
             self._failure, connection.since = None, self.gate.clock()
             if not connection.is_spent:
                 self.open.add(connection)
-            if on_trial and on_trial.strikes:
+            if on_trial and on_trial.is_standby:  # no request is spent on finding out more
+                on_trial.answered_well()
+                connection.close()
+            elif on_trial and on_trial.strikes:
                 connection.strikes = 1
                 self._untried.insert(0, connection)
             else:

@@ -8,6 +8,12 @@ from tests.support.certificates import write_authorities, write_own
 from tests.support.dsps import Resolver, machines
 
 
+@pytest.fixture(params=[pytest.param("aiohttp", marks=pytest.mark.slow), "httptools"])
+def engine(request):
+    """They share all that is tested here, so the quick suite has only one."""
+    return request.param
+
+
 @pytest.fixture
 def resolver(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", resolver := Resolver())

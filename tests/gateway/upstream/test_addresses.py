@@ -107,6 +107,19 @@ async def test_a_standby_is_used_only_while_every_main_address_is_set_aside(star
     assert (await forward(gateway, count=4), standby.bodies) == ({200: 4}, [])
 
 
+async def test_a_standby_that_comes_back_gets_no_traffic(start, three, clock):
+    main, standby, _ = three
+    gateway = await start(upstream=listed([main], [standby]))
+    main.die()
+    standby.die()
+    await forward(gateway)
+    await asyncio.gather(main.start(), standby.start())
+    await swept(gateway, clock, 2)
+    await settled(gateway)
+    assert await forward(gateway, ORDINARY, 8, at_once=4) == {200: 8}
+    assert (states(gateway), standby.bodies) == (["healthy", "healthy"], [])
+
+
 @pytest.mark.parametrize("fault", ["fails", "hangs"])
 async def test_the_last_good_addresses_outlast_the_resolver_and_a_reload(start, one, resolver, clock, fault):
     gateway = await start(upstream=named(resolver, one))
