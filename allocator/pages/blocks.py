@@ -6,7 +6,7 @@ from typing import Literal
 
 Tone = Literal["plain", "good", "warning", "bad"]
 Colour = Literal["blue", "orange", "green", "red", "purple", "sky", "yellow", "grey", "black"]
-ChartKind = Literal["line", "area", "bar"]
+ChartKind = Literal["line", "area", "bar", "dots"]
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,7 @@ window.Fairgate = (() => {
       const marker = { color: ink, pattern: { shape: series.dashed ? "/" : PATTERNS[lap] } };
       return { ...shared, type: "bar", orientation: chart.horizontal ? "h" : "v", marker };
     }
+    if (kind === "dots") return { ...shared, type: "scatter", mode: "markers", marker: { color: ink, size: 6 } };
     // A point with no neighbour makes no line, so it needs a marker to be seen.
     const alone = series.y.map((y, at) => y != null && series.y[at - 1] == null && series.y[at + 1] == null);
     const drawn = {

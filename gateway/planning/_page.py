@@ -1,6 +1,8 @@
 """A study as people read it, on a page or in a terminal."""
 
 from collections.abc import Iterator, Sequence
+from datetime import date
+from itertools import groupby
 from typing import Final
 
 from allocator.pages import Block, Chart, Heading, Note, Page, Series, Table, Tile, Tiles
@@ -43,7 +45,7 @@ _HEADINGS: Final = {
     "priority_percent": "Priority %",
 }
 _MOST_NAMED: Final = 3
-_USERS_CHARTED: Final = 12
+_USERS_CHARTED: Final = 6
 
 
 def section(study: Study, name: str) -> tuple[Sequence[str], list[Row]]:
@@ -68,11 +70,18 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
+def _days(dates: Sequence[date]) -> str:
+    runs = [
+        [day for _, day in run] for _, run in groupby(enumerate(dates), lambda n: n[1].toordinal() - n[0])
+    ]
+    return _some([" to ".join(f"{day.day} {day:%b}" for day in sorted({run[0], run[-1]})) for run in runs])
+
+
 def _verdict(study: Study) -> str:
     summary = study.summary
     changes = ", ".join(f"{name} {value}" for name, value in study.changes.items()) or "no change"
     said = [
-        f"With {changes}, {summary['throttled']:,} requests would be refused,",
+        f"With {changes}: {summary['throttled']:,} requests would be refused,",
         f"where {summary['recorded_throttled']:,} were.",
     ]
     for words, sign in (("Refused more", 1), ("Refused less", -1)) if study.changes else ():
@@ -117,7 +126,7 @@ def _refusals(study: Study) -> Iterator[Block]:
         top = rows[:_USERS_CHARTED]
         yield _comparison("Users refused most", [row["user"] for row in top], top, horizontal=True)
         yield _comparison("Each day", [row["date"] for row in study.days], study.days, horizontal=False)
-        rows = [row | {"dates": _some([f"{day.day} {day:%b}" for day in row["dates"]])} for row in rows]
+        rows = [row | {"dates": _days(row["dates"])} for row in rows]
         yield _table("Who is refused", "users", rows, "Minutes and days are those with any refusal.")
     yield _table("Day by day", "days", study.days)
 

@@ -28,6 +28,7 @@ _CANNOT_KNOW: Final = (
     "Each attempt is played as it was recorded. Users who were refused more or less would have retried "
     "more or less. The DSP is taken to be healthy, and overrides and ceilings are not played."
 )
+_MINUTES_IN_A_DAY: Final = 24 * 60
 _GRAINS: Final = {
     "second": "Only whole seconds' counts were kept for {}, so timing within each second is a guess.",
     "minute": "Only each minute's totals were kept for {}. They are played evenly, which hides bursts, "
@@ -216,16 +217,16 @@ def study(history: History, config: Config, period: Period, changes: Changes, no
             f"corrected by playing {100 * replay.share_played:.2g}% of them. Small counts, and the minutes "
             "refused, are rough."
         )
-    advised = any(record.sent.values()) or any(day["priority"] for day in record.days.values())
+    advised = not changed and any(day.total() for day in record.days.values())
+    if advised and (minutes := len(record.refused)) < _MINUTES_IN_A_DAY:
+        notes.append(f"The advice rests on only {minutes:,} min of records, which may miss the busy hour.")
     return Study(
         period,
         changed,
         limits,
         record.user_rows(before, after, limits),
         record.day_rows(before, after),
-        advice.figures(limits, lambda total: settings.limits_at(last, total))
-        if advised and not changed
-        else None,
+        advice.figures(limits, lambda total: settings.limits_at(last, total)) if advised else None,
         Outlook(history, period.end, limits.total),
         coverage.gaps(),
         [*notes, _CANNOT_KNOW],

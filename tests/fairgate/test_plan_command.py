@@ -33,7 +33,9 @@ def test_json_and_csv_set_the_plan_beside_what_happened(plan):
 
 
 def test_with_no_change_the_table_advises_and_gives_no_date_too_soon(plan):
-    said = " ".join(plan().stdout.split())
+    done = plan()
+    said = " ".join(done.stdout.split())
+    assert "The advice rests on only 1 min" in done.stderr
     assert [
         part for part in ("least capacity", "99.9% needs 9", "too little history") if part not in said
     ] == []
@@ -53,6 +55,7 @@ def test_bad_input_is_explained(plan, options, cause):
     assert (done.returncode, done.stdout, cause in done.stderr) == (1, "", True)
 
 
+@pytest.mark.slow
 async def test_the_page_keeps_names_as_text_and_its_buttons_off_its_legends(plan, page):
     await page.set_viewport_size({"width": 340, "height": 800})
     await page.set_content(plan("--format", "html").stdout)

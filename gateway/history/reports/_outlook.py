@@ -94,7 +94,11 @@ class Outlook:
         top = round(1.25 * max(self.capacity, *self.underlying.values()))
         series = [
             Series(
-                "With floods and retries", days, [each and min(each, top) for each in floods], colour="grey"
+                "With floods and retries",
+                days,
+                [each and min(each, top) for each in floods],
+                colour="grey",
+                kind="dots",
             ),
             Series("Daily peak", days, [self.underlying[day] or None for day in days], colour="blue"),
         ]

@@ -47,6 +47,7 @@ def history(rng, truth, days=91):
             yield second(midnight + hour * HOUR, round(peak * (1 - abs(hour - 11) / 20)), *flood)
 
 
+@pytest.mark.slow
 def test_the_range_covers_the_truth_in_eight_of_ten_histories(tmp_path):
     covered, widths = {80: 0, 100: 0}, []
     for seed in range(10):

@@ -14,6 +14,7 @@ from gateway.config import load_config
 from gateway.history.store import HOUR, store_path
 from gateway.monthly.publications import publish
 from gateway.planning import _replay
+from tests.gateway.planning import speed
 from tests.support.gateway import Clock, eventually, running, write_config
 from tests.support.planning import (
     NOON,
@@ -177,6 +178,14 @@ def test_older_records_give_what_they_can(config, days_ago, said, refused):
     made = planned(config, end=NOON + 60, capacity=300)
     assert made.notes[0].startswith(said)
     assert throttled(made)["B"] == pytest.approx(refused, rel=0.02)
+
+
+def test_35_days_of_80_users_at_1000_a_second_fit_in_2_gb(config):
+    record(config, speed.seconds(NOON, 1000, 15, Random(1)))
+    with closing(sqlite3.connect(store_path(config.parent / "state"))) as store:
+        query = "SELECT digest, traffic.* FROM blocks JOIN traffic USING (at) WHERE span = 60"
+        digest, _, *traffic = store.execute(query).fetchone()
+    assert sum(map(len, (digest, *traffic))) * 35 * 24 * 60 < 2e9
 
 
 @pytest.mark.parametrize("release", ["013abb8", "cb67733"])
