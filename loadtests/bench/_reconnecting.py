@@ -23,7 +23,7 @@ COLUMNS: Final = [
     *("kept p99 ms", "new p99 ms", "new, flood's address, worst ms", "lost", "MB"),
 ]
 _FLOODS: Final = ((500, 1), (2000, 1), (2000, 200))  # connections, and the addresses that they come from
-_SECONDS: Final = 12
+_SECONDS: Final = 20
 _KEPT: Final = 10  # connections, each with five top-ups a second
 _NEW_A_SECOND: Final = 10
 _OWN_ADDRESS: Final = "127.0.0.2"
