@@ -34,6 +34,8 @@ def measure(
 
     settings, today = load_config(config), uk_day(time.time())
     last, directory = today if day is None else parsed("--day", day, parse_date), settings.storage.directory
+    if last.year < 2000:
+        raise InputError(f"--day: {last} is before any smart meter")
     traffic = measure_traffic(directory, read_portfolio(settings.allocation.portfolio), last)
     if not traffic.days:
         why = "" if settings.measure.enabled else ", and measure.enabled is false"
