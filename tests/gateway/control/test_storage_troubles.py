@@ -57,9 +57,9 @@ async def test_on_a_full_disk_it_starts_obeys_turns_the_month_and_then_catches_u
     assert (status["mode"], status["not_stored"]) == ("enforce", "the disk is full")
     wall.now = MIDNIGHT
     await eventually(lambda: gate.limits.allocations["B"] == 9)
-    await eventually(lambda: notices.keys() == {"change log", "history", "journal"})
+    await eventually(lambda: notices.keys() == {"change log", "history", "journal", "measurement store"})
     assert all("the disk is full" in notice for notice in notices.values())
-    assert await gateway.metric("fairgate_store_failing") == 3
+    assert await gateway.metric("fairgate_store_failing") == 4
     assert await actions(gateway) == ["started", "mode-set"]
 
     disk.free()
@@ -111,7 +111,7 @@ async def test_when_the_folder_is_removed_every_store_begins_again_and_says_so(s
 
     def all_have_noticed():
         wall.now += 0.05
-        return len(gateway.service.notices) == 4
+        return len(gateway.service.notices) == 5
 
     def recorded():
         with reading(state) as history:
@@ -119,7 +119,7 @@ async def test_when_the_folder_is_removed_every_store_begins_again_and_says_so(s
 
     await eventually(all_have_noticed)
     assert all("was removed" in notice for notice in gateway.service.notices.values())
-    assert await gateway.metric("fairgate_store_removals_total") == 4
+    assert await gateway.metric("fairgate_store_removals_total") == 5
     await eventually(recorded)
     await gateway.service.control.follow_calendar()
     restarted = (await start(Clock(MIDNIGHT))).service.gate
