@@ -126,6 +126,9 @@ class Watch:
             for file in (self.path, *(_beside(self.path) if self._close else ())):
                 if self._inodes.get(file) is None:
                     self._inodes[file] = _inode(file)
+            if self._close and self._inodes[self.path] is None:  # it went before it had ever been seen
+                self.removals += 1
+                self._let_go()
         except (InputError, sqlite3.Error, OSError) as error:
             self.failure = _cause(error, self.path)
             self._let_go()

@@ -135,3 +135,12 @@ def test_a_store_that_is_not_there_can_be_read_as_empty(tmp_path):
     with read_store(tmp_path / "new" / "s", FIRST) as store:
         assert store.execute("SELECT * FROM t").fetchall() == [("x;y",)]
     assert not list(tmp_path.iterdir())
+
+
+def test_a_removal_during_the_very_first_use_is_noticed(tmp_path):
+    path, kept = tmp_path / "state" / "s.sqlite", []
+    watch = Watch("test store", path, lambda: kept.pop().close())
+    with watch.using():
+        kept.append(open_store(path, FIRST))
+        shutil.rmtree(path.parent)
+    assert (watch.removals, kept) == (1, [])
