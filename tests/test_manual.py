@@ -90,11 +90,10 @@ def test_each_key_is_under_its_section_with_its_default_and_meaning(name):
             assert default in (None, (), {}, SHIPPED / "priority.csv"), key
 
 
-async def test_the_monitoring_page_has_every_metric_that_a_gateway_serves(tmp_path):
+async def test_the_monitoring_page_has_just_the_metrics_that_a_gateway_serves(tmp_path):
     with redis_server(tmp_path, "--save", "") as redis:
         async with running(write_config(tmp_path, cluster={"redis_url": redis.url})) as gateway:
             page = (await gateway.api("GET", "/metrics")).body.decode()
     served = re.findall(r"^# TYPE fairgate_(\w+)(?<!_created) ", page, flags=re.MULTILINE)
     series = " ".join(row[0] for row in rows(prose(ROOT / "docs/monitoring.md")))
-    assert "cluster_nodes" in served
-    assert set(served) - set(re.findall(r"`(\w+)[{`]", series)) == set()
+    assert sorted(re.findall(r"`(\w+)[{`]", series)) == sorted(served)
