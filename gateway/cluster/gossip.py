@@ -57,8 +57,8 @@ class Gossip:
         file = service.gate.config.storage.directory / HEARD_NAME
         self._watch = Watch("copy of the cluster's allocations", file)
         self._control.stores.append(self._watch)
-        self._unkept = False  # whether the file lacks something
-        self._kept_at_removals = 0
+        self._offers = 0  # of other gateways' publications
+        self._kept_at = (0, 0)  # how many offers and removals there had been when the file was written
         try:
             with self._watch.using():
                 for publication in read_heard(file):
@@ -129,7 +129,7 @@ class Gossip:
             is_news = month not in control.publications or control.publications[month].published_at < at
             if is_news and (text := await self._redis.hget(self._prefix + "publications", month)):
                 control.offer(Publication.from_json(text.decode()))
-                self._unkept = True
+                self._offers += 1
         for month, publication in list(control.publications.items()):
             if stamps.get(month, 0) < publication.published_at:
                 await self._put("publications", month, publication.to_json())
@@ -139,17 +139,18 @@ class Gossip:
         """Keeps the allocations on disk, for a gateway that starts while Redis is down."""
         await asyncio.sleep(_KEEP_EVERY_SECONDS)
         known = self._control.publications
+        latest = [known[month] for month in sorted(known)[-3:]]
         try:
-            await asyncio.to_thread(self._write, [known[month] for month in sorted(known)[-3:]])
+            await asyncio.to_thread(self._write, latest, self._offers)
         except InputError as error:
             log(logging.ERROR, "allocation-not-kept", error=str(error))
 
-    def _write(self, publications: list[Publication]) -> None:
+    def _write(self, publications: list[Publication], offers: int) -> None:
         with self._watch.using():
-            if self._unkept or self._watch.removals > self._kept_at_removals:
+            if (offers, self._watch.removals) != self._kept_at:
                 texts = [each.to_json() for each in publications]
                 write_file(self._watch.path, json.dumps({"format": HEARD_FORMAT, "publications": texts}))
-                self._unkept, self._kept_at_removals = False, self._watch.removals
+                self._kept_at = (offers, self._watch.removals)
 
     async def share_seconds(self) -> None:
         key = self._prefix + "seconds"
