@@ -1,9 +1,12 @@
 # The full image has a C compiler, for the request path.
-FROM python:3.11 AS build
+ARG BUILD_IMAGE=python:3.11
+ARG RUN_IMAGE=python:3.11-slim
+
+FROM ${BUILD_IMAGE} AS build
 COPY . /src
 RUN FAIRGATE_BUILD=compiled pip wheel --no-cache-dir --no-deps --wheel-dir /wheel /src
 
-FROM python:3.11-slim
+FROM ${RUN_IMAGE}
 ARG EXTRAS=""
 COPY --from=build /wheel /wheel
 RUN pip install --no-cache-dir "$(echo /wheel/*.whl)${EXTRAS}" && rm -rf /wheel \

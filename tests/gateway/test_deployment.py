@@ -1,4 +1,4 @@
-"""The shipped ways to run a gateway. No systemd, Kubernetes or container is run: their files are checked."""
+"""The shipped ways to run a gateway. Their files are checked, and only tests/container.sh runs one."""
 
 import asyncio
 import contextlib
