@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from gateway import _compiled, _released
 from gateway._compiled import ADVICE as BUILD_ADVICE
 from gateway._compiled import SETTING as BUILD_SETTING
-from gateway._compiled import fault as compiled_build_fault
 from gateway._compiled import use as use_compiled_build
+from gateway._compiled import why_not as compiled_build_fault
 
 __all__ = ["BUILD_ADVICE", "BUILD_SETTING", "compiled_build_fault", "use_compiled_build"]
 

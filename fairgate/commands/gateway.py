@@ -44,10 +44,8 @@ def check(
     """Check a configuration and every file that it names, without starting anything."""
     import time
 
-    from gateway import BUILD_ADVICE, use_compiled_build
+    from gateway import BUILD_ADVICE, compiled_build_fault
     from gateway.config import ABSORBED_SECONDS, absorbed_seconds
-
-    why_not_compiled = use_compiled_build()  # as `serve` does, before anything imports the request path
     from gateway.monthly.months import month_of
     from gateway.monthly.plan import load
     from gateway.monthly.publications import in_force
@@ -92,6 +90,7 @@ def check(
     if seconds < ABSORBED_SECONDS:
         print(f"  For {ABSORBED_SECONDS} s, leave [limits] to its defaults, with more open files or memory")
     print(f"Identity: {settings.identity.source}")
+    why_not_compiled = compiled_build_fault()
     print(
         f"Build: pure Python ({why_not_compiled}). {BUILD_ADVICE}" if why_not_compiled else "Build: compiled"
     )

@@ -82,6 +82,11 @@ def fault() -> str:
     return ""
 
 
+def why_not() -> str:
+    """Why a gateway that started now would be pure Python, or nothing if it would not."""
+    return f"{SETTING}={PYTHON}" if os.environ.get(SETTING) == PYTHON else fault()
+
+
 class _Finder:
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
         return spec_from_file_location(name, file_of(name)) if name in TYPED + TWINS else None
@@ -98,11 +103,9 @@ def use() -> str:
     """Has the request path imported from the build. If it will not be, gives the reason."""
     if running() == COMPILED:
         return ""
-    if os.environ.get(SETTING) == PYTHON:
-        return f"{SETTING}={PYTHON}"
     if any(module in sys.modules for module in TYPED + TWINS):
         return "this program has already imported the source"
-    if not (reason := fault()):
+    if not (reason := why_not()):
         sys.meta_path.insert(0, _FINDER)
     return reason
 
