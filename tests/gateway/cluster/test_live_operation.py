@@ -16,13 +16,13 @@ from tests.support.gateway import EUI, Running, eventually, serving, top_ups, wr
 from tests.support.programs import free_port, listening, require
 from tests.support.redis import Relay, redis_with_a_clock, replicated, tell
 
-# `fairgate`, with a wall clock that SIGUSR1 steps back and SIGUSR2 steps forward.
+# `fairgate`, with a wall clock that SIGURG steps back and SIGVTALRM steps forward.
 WITH_A_CLOCK = """
 import signal, time
 real, steps = time.time, []
 time.time = lambda: real() + sum(steps)
-signal.signal(signal.SIGUSR1, lambda *_: steps.append(-3600))
-signal.signal(signal.SIGUSR2, lambda *_: steps.append(3600))
+signal.signal(signal.SIGURG, lambda *_: steps.append(-3600))
+signal.signal(signal.SIGVTALRM, lambda *_: steps.append(3600))
 from fairgate.cli import main
 main()
 """
@@ -122,8 +122,8 @@ async def test_no_top_up_is_lost_or_sent_twice(tmp_path, dsp):
                 )
             await all_serve()
 
-            await rises(gateways[0], "fairgate_clock_steps_total", signal.SIGUSR1)
-            await rises(gateways[1], "fairgate_clock_steps_total", signal.SIGUSR2)
+            await rises(gateways[0], "fairgate_clock_steps_total", signal.SIGURG)
+            await rises(gateways[1], "fairgate_clock_steps_total", signal.SIGVTALRM)
             for seconds in (-16, 30):
                 await replica.set_clock(seconds)
                 await all_serve()
