@@ -12,7 +12,7 @@ from gateway.config import Config, sized
 from gateway.proxy import Life, Lives, Route, Rules
 from gateway.proxy.identity import Peer
 from gateway.turns import Report
-from loadtests._dsp_model import DspModel
+from loadtests._dsp_model import Answer, DspModel, Job
 
 BEGINS_AT: Final = 1_800_000_000
 _TICK_SECONDS, _WAITING_SECONDS, _REPORT_SECONDS, _REFUSAL_SECONDS = 0.025, 0.005, 0.05, 0.005
@@ -28,6 +28,7 @@ class Request(NamedTuple):
     size: int = 2000
     work: float = 1  # of a DSP worker's time, against the usual
     extra_seconds: float = 0  # that its answer takes, without keeping a worker
+    sender: str = ""  # its EUI-64, if the DSP treats senders differently
 
 
 class Outcome(NamedTuple):
@@ -86,7 +87,7 @@ class World:
             for node, gateway in enumerate(self.gateways):
                 report = self._board[node] = gateway.report(str(node), self.now)
                 gateway.hear(report, self._board.values(), self.now)
-        share = self.gateways[0].health.recovery.share(BEGINS_AT + self.now)
+        share = self.gateways[0].health.recovery.share(BEGINS_AT + self.now) if self.gateways else 1
         if share != self._share:
             self._share, limits = share, self._limits.during_recovery(share)
             for rules in self._rules:
@@ -111,13 +112,17 @@ class World:
             refusal = Decision(terms.THROTTLED, life.allocation, 0, "", life.retry_after)
             self.after(_REFUSAL_SECONDS, partial(done, Outcome(503, refusal, life.reason)))
             return
-        queued = self.now - life.read_at + self.dsp.wait(self.now)
-        served, seconds = self.dsp.take(self.now, request.work)
-        outcome = Outcome(200 if served else 503, life.decision, "", queued)
-        self.after(seconds + request.extra_seconds * served, partial(self._answer, life, outcome, done))
+        patience = self._rules[0].config.timeouts.response_seconds
+        transform = request.kind == terms.EXEMPT
+        job = Job(
+            request.sender, life.request_id.decode(), transform, request.work, request.extra_seconds, patience
+        )
+        self.dsp.serve(job, self, partial(self._answer, life, life.decision, done))
         life.send(self.now)
 
-    def _answer(self, life: Life, outcome: Outcome, done: Callable[[Outcome], None]) -> None:
-        life.hear(outcome.status, self.dsp.retry_after, self.now)
+    def _answer(
+        self, life: Life, decision: Decision, done: Callable[[Outcome], None], answer: Answer
+    ) -> None:
+        life.hear(answer.status, answer.retry_after, self.now)
         life.close()
-        done(outcome)
+        done(Outcome(answer.status, decision, "", life.sent_at - life.read_at + answer.queued_seconds))

@@ -28,9 +28,12 @@ class Flow:
     srv: str = "4.2"
     start: float = 0.0
     command_variant: int = 1
+    at: Sequence[float] | None = None  # when each leaves, in place of `rate` and `start`
 
     def times(self, seconds: float) -> Iterator[float]:
         """Evenly spaced, from half a step in."""
+        if self.at is not None:
+            return (at for at in self.at if at < seconds)
         count = math.ceil((seconds - self.start) * self.rate - 0.5)
         return (self.start + (index + 0.5) / self.rate for index in range(count))
 

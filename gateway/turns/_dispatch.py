@@ -18,10 +18,16 @@ from gateway.runtime.logs import describe, log
 from gateway.turns._health import Health
 from gateway.turns._learning.gauge import Load
 from gateway.turns._peers import Peers, Report
+from gateway.turns._queueing.stragglers import Stragglers
 from gateway.turns._queueing.turns import Turns
-from gateway.turns._ticket import SENT, Room, Ticket
+from gateway.turns._ticket import FIRST, SECOND, SENT, THIRD, Room, Ticket
 
 _REVIEW_SECONDS: Final = 0.024  # a shade under the tick
+_IDLE_RATE: Final = 5  # requests a second, too few to make a queue
+_SMOOTHED_SECONDS: Final = 0.08  # of the number in flight, which is about the time between reports
+_LATELY_SECONDS: Final = 0.5  # since another gateway lent, for it still to have borrowers to cut
+_SAVED_SECONDS: Final = 0.1  # of capacity, that an estimate of refusals lets pass at once
+_TINY_RATE: Final = 0.01  # so that a share of no traffic is still a number
 _MOST_NOTES: Final = 100_000
 _LEFT: Final = -1  # in a note, in place of a status
 
@@ -37,6 +43,7 @@ class Dispatcher:
         self._reports = 0
         # A ticket, the time, a status, and the Retry-After or, as it leaves, the number in flight.
         self._notes: deque[tuple[Ticket, float, int, float]] = deque(maxlen=_MOST_NOTES)
+        self._stragglers = Stragglers()
         self.faults = 0  # exceptions in learning
         self._settings = config.turns
         self._learning = self._holding = False
@@ -68,7 +75,7 @@ class Dispatcher:
     @property
     def is_idle(self) -> bool:
         """Whether the whole cluster has next to no traffic."""
-        return self._rate + self.peers.rate < 5 and not self.window
+        return self._rate + self.peers.rate < _IDLE_RATE and not self.window
 
     def waiting(self) -> dict[str, int]:
         """By Throttle-Class."""
@@ -82,7 +89,7 @@ class Dispatcher:
         elif self._turns.ask(ticket, now):
             self._leaving(ticket, now)
         self._rate += 1.0
-        if ticket.turn != 3 and not ticket.borrowed:
+        if ticket.turn in (FIRST, SECOND) and not ticket.borrowed:
             self._owed += 1.0
         return not self._holding and self._learning and self._would_refuse(ticket, now)
 
@@ -134,7 +141,7 @@ class Dispatcher:
     def _review(self, now: float) -> None:
         turns, limits, peers = self._turns, self.health.limits, self.peers
         seconds, self._reviewed_at, self._review_at = now - self._reviewed_at, now, now + _REVIEW_SECONDS
-        self._in_flight += (turns.in_flight - self._in_flight) * min(1.0, seconds / 0.08)
+        self._in_flight += (turns.in_flight - self._in_flight) * min(1.0, seconds / _SMOOTHED_SECONDS)
         self._rate, self._owed = self._rate * math.exp(-seconds), self._owed * math.exp(-seconds)
         peers.expire(now)
         nodes = peers.count + 1 if peers.count else self.nodes
@@ -152,8 +159,13 @@ class Dispatcher:
                 ticket, at, status, figure = self._notes.popleft()
                 if status == _LEFT:
                     self.health.left(ticket, at, figure)
+                    self._stragglers.left(ticket)
                 else:
                     self.health.heard(ticket, at, status, figure)
+                    self._stragglers.answered(ticket)
+            for ticket in self._stragglers.found():
+                if not self._settings.window:  # nothing goes past one that an operator has fixed
+                    self._turns.end(ticket, now)
             return self._find_room(nodes, now)
         except Exception as error:
             self.faults += 1
@@ -168,7 +180,6 @@ class Dispatcher:
         load = Load(
             turns.in_flight + peers.in_flight,
             max(turns.pressed_at, peers.pressed_at),
-            max(turns.lent_at, peers.lent_at),
             turns.refused_at,
             turns.crowded or peers.crowded,
             float(health.limits.total),
@@ -185,23 +196,23 @@ class Dispatcher:
 
     def _keep_own_part(self, room: Room, now: float) -> None:
         part, own, peers = self._part, self._in_flight, self.peers
-        by_right = room.window * (self._owed + 0.01) / (self._owed + peers.owed + 0.01)
+        by_right = room.window * (self._owed + _TINY_RATE) / (self._owed + peers.owed + _TINY_RATE)
         room.window = max(1.0, by_right, own + (room.window - own - peers.in_flight) * part)
         room.lending = max(0.0, own + (room.lending - own - peers.in_flight) * part)
         room.flood /= peers.count + 1
         room.large = max(1.0, room.large / (peers.count + 1))
-        room.paces_owed = now - peers.lent_at > 0.5
+        room.paces_owed = room.paces_owed and now - peers.lent_at > _LATELY_SECONDS
 
     def _would_refuse(self, ticket: Ticket, now: float) -> bool:
         """An estimate, since the DSP's queue is not what it would have been."""
         if (capacity := self.health.capacity(self._part)) is None:
             over = self._turns.in_flight > self._room.window and self._room.fixed
             return over and ticket.borrowed
-        self._spare = min(2 + capacity / 10, self._spare + capacity * (now - self._spent_at))
+        self._spare = min(2 + capacity * _SAVED_SECONDS, self._spare + capacity * (now - self._spent_at))
         self._spent_at, owed = now, capacity * self._settings.wait_seconds
-        if ticket.turn == 3:
+        if ticket.turn == THIRD:
             self._spare -= 1.0 if self._spare >= 1 else 0.0
-        elif self._spare < (1.0 if ticket.borrowed else -owed) and ticket.turn == 2:
+        elif self._spare < (1.0 if ticket.borrowed else -owed) and ticket.turn == SECOND:
             return True
         else:
             self._spare = max(-owed - 1, self._spare - 1)

@@ -3,7 +3,7 @@
 Every answer and failure comes here. Three things are learnt from them, from the gravest down:
 
     nothing is answered      Recovery   down, then recovering: capacity is cut and ramps back
-    answers come late        Window     slow: requests in flight are limited
+    answers come late        Limiter    slow: requests in flight are limited
     some are shed            Pace       slow: their rate is limited
 
 In each, what happens to one user alone is held against that user alone.
@@ -17,19 +17,26 @@ from typing import Final
 from gateway.admission import Admission, Limits
 from gateway.admission.terms import EXEMPT, PRIORITY
 from gateway.config import RecoverySettings
+from gateway.turns._learning.check import Check
 from gateway.turns._learning.gauge import Gauge, Load
 from gateway.turns._learning.latency import Latency
 from gateway.turns._learning.pace import Pace
-from gateway.turns._learning.window import Window
+from gateway.turns._learning.transforms import Transforms
+from gateway.turns._learning.window import Limiter
 from gateway.turns._peers import Learnt
-from gateway.turns._ticket import FEW_LARGE, Room, Ticket
+from gateway.turns._ticket import APART, FEW_LARGE, FIRST, SECOND, Room, Ticket
 from gateway.turns.recovery import OUTAGE_STATUSES, DspState, Recovery
 
 SHED_STATUSES: Final = OUTAGE_STATUSES | {429}
 UNREACHED: Final = 0  # in place of a status: no connection, which no user's request can have caused
 
-_OVERDUE_SECONDS: Final = 0.1
-_SEEN_QUEUE_SECONDS: Final = 0.08
+_ERRORS_FROM: Final = 400
+_SHEDDING: Final = SHED_STATUSES | {500}
+_PROMPT_SECONDS: Final = 4.0  # a later failure is a time-out, and says nothing of the load now
+_OVERDUE_SECONDS: Final = 0.1  # with no answer for so long, no more large requests go
+_SEEN_QUEUE_SECONDS: Final = 0.08  # a shorter one is too short for a window to steer by
+_QUEUE_LASTS_SECONDS: Final = 0.5  # since a queue that sheds comes and goes
+_KEEPS_UP: Final = 0.9  # of the configured capacity, since a count of answers is rough
 _CLOCK_STEP_SECONDS: Final = 1.0
 
 
@@ -39,21 +46,27 @@ class Health:
     def __init__(self, settings: RecoverySettings, limits: Limits, wall_clock: Callable[[], float]) -> None:
         self.recovery, self.limits, self._wall_clock = Recovery(settings), limits, wall_clock
         self._total = float(limits.total)
-        self._latency, self.pace = Latency(), Pace()
-        self._gauge = Gauge(self._latency)
-        self.window, self._was_led = Window(self._latency, self._gauge), False
+        self.start_afresh()
+        self._was_led = False
+        self._borrowed_at: dict[str, float] = {}
         self.suspect: str | None = None  # a user whose requests alone have been failing
         self._own = Recovery(settings)
         self._own_ramp: Admission | None = None
         self._own_limits = (limits, 1.0)
         self._clear_at = -inf  # when a DSP of exactly the configured capacity would have no queue
-        self.learnt = Learnt()
         self.sent = self.answers = 0
         self._read_at: tuple[float, float] | None = None
         self._flooded, self._large_only, self._queue_seen_at = False, False, -inf
 
+    def start_afresh(self) -> None:
+        self._latency, self.pace, self.learnt = Latency(), Pace(), Learnt()
+        self._gauge = Gauge(self._latency)
+        self.limiter = Limiter(self._latency, self._gauge)
+        self._window_check, self._pace_check, self._transforms = Check(), Check(), Transforms()
+
     def configure(self, settings: RecoverySettings, limits: Limits) -> None:
-        self.recovery.settings, self.limits, self._total = settings, limits, float(limits.total)
+        self.recovery.settings = self._own.settings = settings
+        self.limits, self._total = limits, float(limits.total)
 
     def _add_load(self, count: int, now: float) -> float:
         """Seconds of queue that a DSP of exactly the configured capacity would now have, up to one."""
@@ -62,24 +75,32 @@ class Health:
         return seconds
 
     def left(self, ticket: Ticket, now: float, in_flight: float) -> None:
-        count = 0 if ticket.turn == 3 else 1
-        ticket.forgiven = self._add_load(count, now)  # bursts that the six promises allow
+        """The DSP is judged by the requests that are protected. Transforms may have workers of their own."""
+        count = 1 if ticket.turn in (FIRST, SECOND) else 0
+        ticket.expected_queue_seconds = self._add_load(count, now)  # bursts that the six promises allow
         self.sent += count
-        if not ticket.large:
-            self._latency.left(ticket, now, in_flight)
+        if ticket.borrowed:
+            self._borrowed_at[ticket.user] = now
+        ticket.in_flight = in_flight
+        if not ticket.large and ticket.kind != EXEMPT:
+            modest = ticket.turn == SECOND and now - self._borrowed_at.get(ticket.user, -inf) > 1
+            self._latency.left(ticket, now, in_flight, protected=modest or ticket.turn == FIRST)
 
     def heard(self, ticket: Ticket, now: float, status: int, retry_after: float) -> None:
-        if status == UNREACHED or status >= 400:  # an error may be given without joining the queue
+        shed = (status == UNREACHED or status in _SHEDDING) and now - ticket.sent_at < _PROMPT_SECONDS
+        self.pace.count.heard(ticket, now, shed, retry_after)
+        if status == UNREACHED or status >= _ERRORS_FROM:  # an error may be given without joining the queue
             self._latency.failed(ticket, now)
-            shed = status == UNREACHED or status in SHED_STATUSES
-            self.pace.heard(ticket, now, shed, retry_after)
-            if shed and ticket.in_flight > 0:
-                self.window.ceiling.shed(ticket.in_flight)
-            return
-        if not ticket.large:
-            self.answers += 1
-            self._latency.answered(ticket, now)
-        self.pace.heard(ticket, now, False, retry_after)
+            if shed:
+                self.limiter.ceiling.lowest_shed = min(self.limiter.ceiling.lowest_shed, ticket.in_flight)
+        elif not ticket.large:
+            if ticket.kind == EXEMPT:
+                self._transforms.answered(
+                    now - ticket.sent_at, min(self._latency.front_delay, self._gauge.delay)
+                )
+            if ticket.turn != APART:
+                self.answers += 1
+                self._latency.answered(ticket, now)
 
     def watch_for_outage(self, ticket: Ticket, status: int) -> None:
         if status == UNREACHED or (status > 500 and status in OUTAGE_STATUSES):
@@ -132,59 +153,72 @@ class Health:
 
     def review(self, now: float, load: Load, led: Learnt | None, *, flooded: bool, holding: bool) -> Room:
         """`led` is what another gateway has learnt for the cluster. The window is the cluster's too."""
-        window, pace, gauge = self.window, self.pace, self._gauge
+        pace, gauge, refusing = self.pace, self._gauge, holding and now - load.refused_at < 1
         if led:
-            window.stand_by(now, load)
-        else:
-            if self._was_led and self.learnt.sure:
-                window.take_over(self.learnt.lending, now)
-            window.review(now, load, holding=holding)
+            self.limiter.stand_by(now, load)
+        learnt = self.learnt = led or self._find_window(now, load, holding=holding, refusing=refusing)
         self._was_led = led is not None
-        if gauge.delay > _SEEN_QUEUE_SECONDS:
+        if gauge.recent and gauge.recent[-1].unexplained > _SEEN_QUEUE_SECONDS:
             self._queue_seen_at = now
-        queueing = now - self._queue_seen_at < 0.5 + gauge.round_trip_seconds
-        if pace.review(
-            now,
-            gauge.round_trip_seconds,
-            load.pressed_at,
-            holding=holding,
-            queueing=queueing,
-            read_to=self._latency.read_to,
+        trip = gauge.round_trip_seconds
+        queueing = now - self._queue_seen_at < _QUEUE_LASTS_SECONDS + trip
+        if pace.review(now, trip, self._latency.read_to, holding=holding, queueing=queueing):
+            self.limiter.onset.shed_at = now
+        elif pace.blameless_at == now:
+            self.limiter.onset.shed_at = -inf
+        pace.rise(now, trip, load.pressed_at, holding=holding)
+        if self._pace_check.review(
+            now, self.answers, trip * pace.capacity, inf, refusing=refusing and pace.rate < inf
         ):
-            window.note_shedding(now)
-        most, lending = window.limits()
-        learnt = self.learnt = led or Learnt(most, lending, window.sure, gauge.capacity, window.large)
+            pace.lift()
         self._large_only = load.crowded and not flooded and not queueing
-        self._flooded, limited = flooded, learnt.window < inf
+        self._flooded, limited, confirmed = flooded, learnt.window < inf, learnt.queue_is_confirmed
         troubled = self._latency.overdue(now) > _OVERDUE_SECONDS or gauge.delay > gauge.queue_seconds
         room = Room(learnt.window, learnt.lending)
-        room.flood = inf if limited else window.flood(load)
-        room.large = learnt.large if learnt.sure else float(FEW_LARGE) if troubled or limited else inf
-        room.pace, room.paced_user = pace.rate, pace.only
-        room.refuses_owed = learnt.sure or pace.sure
+        room.flood = inf if limited else self.limiter.flood(load)
+        room.large = learnt.large if confirmed else float(FEW_LARGE) if troubled or limited else inf
+        room.pace, room.paced_user, room.paces_owed = (
+            pace.rate * self._pace_check.factor,
+            pace.only,
+            pace.holds_owed,
+        )
+        room.transforms_are_apart = confirmed and self._transforms.are_apart
+        room.refuses_owed = confirmed or pace.is_confirmed
         room.refuses_borrowed = room.refuses_owed or pace.rate < inf
         room.retry_after = math.ceil(max(1.0, pace.quiet_until - now))
         return room
 
+    def _find_window(self, now: float, load: Load, *, holding: bool, refusing: bool) -> Learnt:
+        limiter, check = self.limiter, self._window_check
+        if self._was_led:
+            check = self._window_check = Check()
+            if holding and self.learnt.queue_is_confirmed and self.learnt.lending < inf:
+                limiter.take_over(self.learnt.lending, now)
+        limiter.review(now, load, holding=holding)
+        confirmed = limiter.queue_is_confirmed
+        window = limiter.limits()[0] if confirmed and holding else inf
+        won = check.review(
+            now, self._latency.answers, load.in_flight, window, refusing=refusing and confirmed
+        )
+        if won and confirmed:
+            limiter.take_over(won, now)
+        window, lending = check.limits(*limiter.limits())
+        return Learnt(window, lending, confirmed, self._gauge.capacity, limiter.large)
+
     def note_window_full(self) -> None:
         """A window that an operator fixed leaves no queue to be seen, so the DSP is judged by its rate."""
-        if 0 < self._gauge.capacity < 0.9 * self.limits.total:
-            self.learnt = Learnt(sure=True, capacity=self._gauge.capacity)
-
-    def start_afresh(self) -> None:
-        self._latency, self.pace, self.learnt = Latency(), Pace(), Learnt()
-        self._gauge = Gauge(self._latency)
-        self.window = Window(self._latency, self._gauge)
+        if 0 < self._gauge.capacity < _KEEPS_UP * self.limits.total:
+            self.learnt = Learnt(queue_is_confirmed=True, capacity=self._gauge.capacity)
 
     def forget_weakness(self) -> None:
-        self.window.lift()
+        self.limiter.lift()
         self.pace.lift()
         self.learnt = Learnt()
 
     def capacity(self, part: float = 1.0) -> float | None:
         """Answers a second that a weak DSP can give a gateway with this part of the traffic."""
-        queued = self.learnt.capacity * part if self.learnt.sure else inf
-        paced = self.pace.capacity if self.pace.sure and self.pace.only is None else inf
+        queued = self.learnt.capacity * part if self.learnt.queue_is_confirmed else inf
+        paced = self.pace.capacity if self.pace.is_confirmed and self.pace.only is None else inf
         return min(queued, paced) if min(queued, paced) < inf else None
 
     def state(self) -> DspState:
@@ -200,5 +234,5 @@ class Health:
     @property
     def is_slow(self) -> bool:
         """Not if it is only outrun: by a flood, while doing all that it should, or by large requests."""
-        outrun = self._flooded and self.learnt.capacity > 0.9 * self.limits.total
+        outrun = self._flooded and self.learnt.capacity > _KEEPS_UP * self.limits.total
         return self.capacity() is not None and not outrun and not self._large_only

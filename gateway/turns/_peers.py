@@ -10,7 +10,9 @@ from collections.abc import Iterable
 from math import inf
 from typing import Final, NamedTuple
 
-_STALE_SECONDS: Final = 1.0
+_STALE_SECONDS: Final = 1.0  # several reports, even in an idle cluster
+_GONE_SECONDS: Final = 10.0
+_LEADERS_PART: Final = 0.2  # of the busiest gateway's traffic, which the leader needs to learn from
 
 
 class Learnt(NamedTuple):
@@ -18,7 +20,7 @@ class Learnt(NamedTuple):
 
     window: float = inf
     lending: float = inf
-    sure: bool = False  # that the DSP is weak, or outrun
+    queue_is_confirmed: bool = False  # so the DSP is weak, or outrun
     capacity: float = 0.0
     large: float = inf
 
@@ -63,14 +65,13 @@ class Peers:
                 self._heard[report.node] = (report, at if report.number == last.number else now)
         others = [report for report, at in self._heard.values() if now - at <= _STALE_SECONDS]
         self._add_up(others, now)
-        # The leader needs traffic to learn from. It stays while it has a fifth as much as the busiest.
-        enough = max(report.rate for report in (own, *others)) / 5
+        enough = _LEADERS_PART * max(report.rate for report in (own, *others))
         leader = max((own, *others), key=lambda r: (r.rate >= enough, r.learnt is not None, r.node))
         self.leads, self.learnt = leader is own, leader.learnt or self.learnt
         return sent, answers
 
     def gone(self, now: float) -> list[str]:
-        return [node for node, (_, at) in self._heard.items() if now - at > 10 * _STALE_SECONDS]
+        return [node for node, (_, at) in self._heard.items() if now - at > _GONE_SECONDS]
 
     def expire(self, now: float) -> None:
         if self.count and now - self._heard_at > _STALE_SECONDS:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import inf
 from typing import Final
 
-from gateway.admission.terms import ALLOCATION, BORROWED, EXEMPT
+from gateway.admission.terms import ALLOCATION, BORROWED
 
 WAITING: Final = "waiting"
 SENT: Final = "sent"
@@ -14,7 +14,20 @@ ENDED: Final = "ended"
 
 # Past this size a request is firmware or the like: slow by nature, and no measure of the DSP.
 LARGE_BYTES: Final = 64 * 1024
-FEW_LARGE: Final = 4
+FEW_LARGE: Final = 4  # too few to take all of a DSP's workers
+_KEPT_FROM_BORROWERS: Final = 8  # one place in so many of a fixed window
+
+# The turns, which `_queueing/turns.py` describes.
+FIRST: Final = 1
+SECOND: Final = 2
+THIRD: Final = 3
+APART: Final = 0  # a transform that takes no place, since the DSP has other workers for it
+
+# These are addressed to the DCC's own ID, whichever devices they concern.
+_FOR_THE_DCC: Final = frozenset(
+    "5.1 5.2 5.3 8.2 8.3 8.4 8.6 8.13 8.14.1 8.14.2 8.14.3 8.14.4 11.1 11.4 12.1 12.2".split()  # noqa: SIM905
+)
+_TWO_IDS: Final = 47  # characters at the start of a RequestID
 
 
 class Ticket:
@@ -34,11 +47,11 @@ class Ticket:
         self.state: str = WAITING
         self.retry_after = 0
         self.wake: Callable[[], None] | None = None  # called when it stops waiting
-        self.turn = 0
+        self.turn = SECOND
         self.seconds = inf  # that the DSP took, if it is one of those that are timed
-        self.failed = False
-        self.in_flight = 0.0  # as it left, itself included. 0 if it is not one of those that are timed
-        self.forgiven = 0.0  # how long it would queue at a DSP of exactly the configured capacity
+        self.timed = self.failed = False
+        self.in_flight = 0.0  # as it left, itself included
+        self.expected_queue_seconds = 0.0  # at a DSP of exactly the configured capacity
         self._request_id = request_id
         self._meter = ""
 
@@ -51,15 +64,11 @@ class Ticket:
         return self.state is REFUSED
 
     @property
-    def group(self) -> str:
-        """Of the requests that should take as long."""
-        return EXEMPT if self.kind == EXEMPT else self.srv
-
-    @property
     def meter(self) -> str:
         """Its originator and target, between which order is kept. Most requests are never asked."""
         if not self._meter:
-            self._meter = self._request_id[:47].decode().upper()
+            is_own = self.srv in _FOR_THE_DCC  # so it keeps order with no other
+            self._meter = str(id(self)) if is_own else self._request_id[:_TWO_IDS].decode().upper()
         return self._meter
 
 
@@ -77,13 +86,14 @@ class Room:
         # Until the DSP is shown to be weak, requests are only delayed.
         self.refuses_borrowed = False
         self.refuses_owed = False
+        self.transforms_are_apart = False
         self.fixed = False  # an operator set the window, so nothing goes past it
         self.retry_after = 1
 
     @staticmethod
     def fixed_at(window: int) -> "Room":
-        room = Room(float(window), float(window - window // 8))
-        room.large = float(max(1, window // 4))
+        room = Room(float(window), float(window - window // _KEPT_FROM_BORROWERS))
+        room.large = float(max(1, window // FEW_LARGE))
         room.fixed = room.refuses_borrowed = room.refuses_owed = True
         return room
 

@@ -1,16 +1,18 @@
-"""The cases of the seventh promise in real time, over real sockets, beside HAProxy."""
+"""The cases and the kinds of weak DSP in real time, over real sockets, beside HAProxy and no gateway."""
 
 import contextlib
 import gc
 import multiprocessing
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.connection import Connection
 
 from gateway import process
 from gateway.runtime.addresses import Address
 from loadtests import storm
 from loadtests._dsp_model import DspSettings
+from loadtests._kinds import KINDS, SIX, Trial
 from loadtests._weak_cases import CASES, MODEST, Case, score
 from loadtests.bench import servers
 from loadtests.bench.servers import Running, Server
@@ -21,14 +23,18 @@ COLUMNS = (
     *("case", "proxy", "top-ups %", "in allocation %", "answers a second", "possible"),
     *("top-ups late before", "others missed before", "slowest top-up s"),
 )
-_CONNECTIONS = 4000  # a flood of priority requests may have 1,024 waiting at each gateway
+KIND_COLUMNS = ("kind", "Fairgate", "no gateway", "HAProxy", "goal")
+_CONNECTIONS = 6000  # a flood may have thousands waiting, at the gateway or at the DSP
+_KIND_SECONDS = {"drift": 75}  # which is at its worst only then. The others are cut to `_USUAL_SECONDS`
+_USUAL_SECONDS = 40
+_PLAYS_AT_ONCE = 5
 # Tuned by hand to this DSP, with top-ups and supply checks first, and the same wait as ours.
 _HAPROXY = f"""  timeout queue 500ms
   http-request set-priority-class int(-1) if {{ hdr(x-user) {storm.PRIORITY} }}
   http-request set-priority-class int(-1) if {{ req.body -m sub Variant>7.4< }}
   option http-buffer-request
   http-reuse always
-  server dsp %s maxconn 16"""
+  server dsp %s maxconn %d"""
 
 
 def _serve(settings: DspSettings, pipe: Connection) -> None:
@@ -53,6 +59,10 @@ def _dsp(settings: DspSettings) -> Iterator[Server]:
         child.join()
 
 
+def _haproxy(dsp: Server, at_once: int) -> Running:
+    return servers._haproxy(servers.PROXY_CORE, "http", _HAPROXY % (dsp.address, at_once))
+
+
 def _play(case: Case, start: Callable[[Server], Running], count: int) -> list[Sent]:
     with contextlib.ExitStack() as stack:
         dsp = stack.enter_context(_dsp(case.dsp))
@@ -70,7 +80,7 @@ def cases(redis: Server) -> Iterator[list[object]]:
     more = f'cluster = {{ redis_url = "redis://{redis.address}", prefix = "weak" }}'
     proxies: dict[str, tuple[Callable[[Server], Running], int]] = {
         "Fairgate": (lambda dsp: servers.fairgate(dsp, 300), 1),
-        "HAProxy": (lambda dsp: servers._haproxy(servers.PROXY_CORE, "http", _HAPROXY % (dsp.address,)), 1),
+        "HAProxy": (lambda dsp: _haproxy(dsp, 16), 1),
     }
     for_slow = {
         "Fairgate, aiohttp": (lambda dsp: servers.fairgate(dsp, 300, engine="aiohttp"), 1),
@@ -90,3 +100,31 @@ def cases(redis: Server) -> Iterator[list[object]]:
                 *(round(got.answers_per_second), case.possible, missed.count(storm.PRIORITY)),
                 *(sum(map(missed.count, MODEST)), round(slowest, 2)),
             ]
+
+
+_BEFORE_A_KIND: dict[str, Callable[[Server], Running]] = {
+    "Fairgate": lambda dsp: servers.fairgate(dsp, SIX.limits.total),
+    "no gateway": contextlib.nullcontext,
+    "HAProxy": lambda dsp: _haproxy(dsp, 30),  # its 13 workers, 10 on the network, and a short queue
+}
+
+
+def _trial(name: str, seed: int) -> Trial:
+    return KINDS[name].trial(SIX, seed, _KIND_SECONDS.get(name, _USUAL_SECONDS))
+
+
+def _play_kind(name: str, proxy: str, seed: int) -> list[Sent]:
+    trial = _trial(name, seed)
+    return _play(Case(trial.dsp(), (0, trial.seconds), tuple(trial.flows())), _BEFORE_A_KIND[proxy], 1)
+
+
+def kinds(names: Iterable[str] = KINDS, seed: int = 1) -> Iterator[list[object]]:
+    """Each cell has the percentages in time: top-ups, then requests inside allocations, then transforms."""
+    with ProcessPoolExecutor(_PLAYS_AT_ONCE, multiprocessing.get_context("fork")) as pool:
+        plays = {n: [pool.submit(_play_kind, n, proxy, seed) for proxy in _BEFORE_A_KIND] for n in names}
+        for name, (ours, unaided, peer) in plays.items():
+            kind, trial = KINDS[name], _trial(name, seed)
+            scores = (trial.score(play.result(), kind.start) for play in (ours, unaided, peer))
+            cells = [", ".join(f"{100 * share:.1f}" for share in score) for score in scores]
+            is_met = kind.goal(trial, kind.start, ours.result(), unaided.result)
+            yield [name, *cells, "met" if is_met else "MISSED"]

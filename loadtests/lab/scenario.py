@@ -1,6 +1,7 @@
 """A scenario file: who sends what and when, and how patient they are."""
 
 import json
+import math
 import random
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
@@ -15,6 +16,7 @@ from allocator.files import read_toml, validated
 from allocator.portfolio import read_portfolio
 from gateway.config.settings import ConfigPath, Count, Seconds, Section
 from gateway.config.shipped import SHIPPED
+from gateway.duis import TRANSFORM
 from gateway.duis.srvs import WELL_FORMED, why_unknown
 from loadtests._dsp_model import DspSettings
 
@@ -37,7 +39,19 @@ class Flow(Section):
     rate: Seconds
     start: Annotated[float, Field(ge=0)] = 0
     end: Seconds | None = None
+    every_seconds: Annotated[Seconds, Field(ge=1)] | None = None  # from one start to the next
+    transform: bool = False  # sent with Command Variant 4
     tested: bool = False  # uses the strategy under test. The others never retry
+
+    @model_validator(mode="after")
+    def _ends_before_it_repeats(self) -> Self:
+        if self.every_seconds and (self.end or math.inf) > self.start + self.every_seconds:
+            raise ValueError("with every_seconds, a flow needs an end no later than its next start")
+        return self
+
+    @property
+    def command_variant(self) -> int:
+        return TRANSFORM if self.transform else 1
 
 
 class Scenario(Section):
@@ -58,12 +72,24 @@ class Scenario(Section):
             raise ValueError("at least one flow needs tested = true")
         if any(flow.start >= self._end(flow) for flow in self.flows):
             raise ValueError("each flow must start before it ends, and before the scenario does")
-        if sum(f.rate * len(f.srvs) * (self._end(f) - f.start) for f in self.flows) > MOST_REQUESTS:
+        if (
+            sum(f.rate * len(f.srvs) * (self._end(f) - f.start) * self._times(f) for f in self.flows)
+            > MOST_REQUESTS
+        ):
             raise ValueError(f"the flows add up to more than the limit of {MOST_REQUESTS:,} requests")
         return self
 
     def _end(self, flow: Flow) -> float:
         return min(flow.end or self.seconds, self.seconds)
+
+    def _times(self, flow: Flow) -> int:
+        return math.ceil((self.seconds - flow.start) / (flow.every_seconds or self.seconds))
+
+    def spans(self, flow: Flow) -> Iterator[tuple[float, float]]:
+        """Each start and end of a flow."""
+        for count in range(self._times(flow)):
+            later = count * (flow.every_seconds or 0)
+            yield flow.start + later, min(self._end(flow) + later, self.seconds)
 
     def patience(self, srv: str) -> Patience:
         own = self.retry_by_srv.get(srv)
@@ -75,9 +101,9 @@ class Scenario(Section):
 
     def arrivals(self, index: int, seed: int) -> Iterator[tuple[float, int]]:
         flow, rng = self.flows[index], random.Random(f"{seed} {index}")
-        at, end = flow.start, self._end(flow)
-        while (at := at + rng.expovariate(flow.rate)) < end:
-            yield at, index
+        for at, end in self.spans(flow):
+            while (at := at + rng.expovariate(flow.rate)) < end:
+                yield at, index
 
     def senders(self) -> Mapping[str, str]:
         """An EUI-64 for each user."""
@@ -112,4 +138,16 @@ def load_scenario(name: str) -> Scenario:
     for srv in sorted({*scenario.retry_by_srv, *(srv for flow in scenario.flows for srv in flow.srvs)}):
         if cause := why_unknown(srv):
             warn(cause, file=path)
-    return scenario
+    return _with_senders(scenario, senders, path)
+
+
+def _with_senders(scenario: Scenario, senders: Mapping[str, str], path: Path) -> Scenario:
+    """A spell's `sender` is written as a user's name, and the DSP knows only IDs."""
+    if scenario.dsp is None:
+        return scenario
+    spells = []
+    for spell in scenario.dsp.spells:
+        if spell.sender is not None and spell.sender not in senders:
+            raise InputError(f"dsp.spells: sender {spell.sender!r} is not in {scenario.portfolio}", file=path)
+        spells.append(spell.model_copy(update={"sender": senders.get(spell.sender or "")}))
+    return scenario.model_copy(update={"dsp": scenario.dsp.model_copy(update={"spells": tuple(spells)})})

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Final
 
-from gateway.admission.terms import PRIORITY
+from gateway.admission.terms import EXEMPT, PRIORITY
 from gateway.monthly.plan import load
 from loadtests._dsp_model import DspModel, DspSettings
 from loadtests._virtual import BEGINS_AT, Outcome, Request, World
@@ -35,7 +35,7 @@ class Simulation:
             workers=_AMPLE_WORKERS, capacity=_AMPLE_WORKERS / ROUND_TRIP_SECONDS
         )
         self._world = World(files.config, self._plan.limits, DspModel(dsp, seed))
-        self._drained_at = 0.0
+        self._drained_at, self._senders = 0.0, scenario.senders()
         self.strategy = strategy
         self._workload = Workload(scenario, find_strategy(strategy), seed, lambda: self._world.now)
         self._counts: Counter[str] = Counter()
@@ -75,7 +75,8 @@ class Simulation:
                     self._counts["jobs_failed"] += 1
             return
         if isinstance(wanted, str):
-            request = Request(flow.user, wanted, PRIORITY if wanted in self._plan.priority else "ordinary")
+            kind = EXEMPT if flow.transform else PRIORITY if wanted in self._plan.priority else "ordinary"
+            request = Request(flow.user, wanted, kind, sender=self._senders[flow.user])
             self._world.send(request, partial(self._answered, began, flow, job, request, now))
         else:
             self._world.after(wanted, partial(self._step, began, flow, job, None))

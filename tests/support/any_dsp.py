@@ -30,11 +30,11 @@ class _Watched(DspModel):
         return max(0, min(until, self._end) - max(free_at, self._start))
 
     def take(self, now, work=1):
-        self._idle += self._idle_between(self._free_at[0], now)
+        self._idle += self._idle_between(self._server.free_at[0], now)
         return super().take(now, work)
 
     def share_at_work(self):
-        idle = self._idle + sum(self._idle_between(at, self._end) for at in self._free_at)
+        idle = self._idle + sum(self._idle_between(at, self._end) for at in self._server.free_at)
         return 1 - idle / self.settings.workers / (self._end - self._start)
 
 

@@ -1,199 +1,134 @@
-"""Turns the DSP's refusals and failures into a pace: how many requests it may be sent a second.
+"""Turns the DSP's refusals into a pace: how many requests it may be sent a second.
 
 A DSP that sheds what it cannot take may show no queue at all. When failures stand out, the pace is cut to a
-little under the rate of successes. If failures then stop, they came from load: the pace doubles each
-second, and once it has met the limit again it creeps. If two cuts do not thin them, they have another cause
-and are taken as normal.
-Failures that all belong to one user pace that user alone.
+little under the rate of successes. If they then thin out, they came from load: the pace doubles each second,
+and once it has met the limit again it creeps. If not, their share is taken as usual for a while.
 """
 
-import math
-from collections import Counter
-from math import inf
+from math import inf, log, sqrt
 from typing import Final
 
-from gateway.turns._ticket import Ticket
+from gateway.turns._learning.failures import Failures
 
-_SHORTEST_SECONDS: Final = 0.2  # over which failures are counted
-_LONGEST_SECONDS: Final = 10.0
-_RATE_FROM: Final = 30  # answers
-_BACK_AFTER: Final = 10  # answers
-_FIRST_HOLD_SECONDS: Final = 1.0
-_CUT_TO: Final = 0.93
-_BACK_IN_SECONDS: Final = 7.0
-_CUTS_IN_COMPANY: Final = 6  # at a known limit, other gateways may be taking up what this one gives up
-_PROOF: Final = 8  # failures that a cut should have had, before their absence means anything
-_CALM_SECONDS: Final = 3.0
+_LEAST_SHARE: Final = 0.002  # of failures, that any DSP may have
+_SLACK: Final = 0.01  # over the usual share, that is not worth a cut
+_SEVERE: Final = 0.05  # a lower share is no reason to hold back requests that are owed
+_SURPRISE: Final = 12.0  # the logarithm of the odds against chance. Half will do near a known limit
+_ENOUGH: Final = 12  # failures that a cut should have had, before their absence means anything
+_HELPED: Final = 0.25  # of the failures, at the most, are left by a cut that helps
+_MOST_CUTS: Final = 4  # at a known limit, since other gateways may take up what this one gives up. Else half
+_SHORTEST_SECONDS: Final = 0.2  # over which a rate is counted
+_RATE_FROM: Final = 30  # answers, if they come within a second
+_CUT_TO: Final = 0.93  # of the rate of successes
+_LOWEST_RATE: Final = 2.0  # which still shows when the DSP is back
+_BACK_IN_SECONDS: Final = 7.0  # from a cut to the known limit, so that few top-ups are shed in meeting it
+_CALM_SECONDS: Final = 3.0  # with nothing held back, after which the pace is lifted
+_OUTGROWN: Final = 8  # times the limit that was met, at which it is lifted too
 _LONGEST_RETRY_AFTER_SECONDS: Final = 30.0
+_BELIEVED_SECONDS: Final = 120.0  # after which a usual share is tested again
+
+
+def _is_over(share: float, failures: int, answers: int) -> bool:
+    return failures - 2 * sqrt(failures) > share * answers
 
 
 class Pace:
     def __init__(self) -> None:
-        self.rate = inf
-        self.only: str | None = None
-        self.sure = False
-        self.capacity = 0.0
-        self.quiet_until = -inf  # by the DSP's Retry-After
-        self._normal_share = self._share_before = self._rate_before = self._asked_seconds = 0.0
+        self.rate, self.capacity, self.count = inf, 0.0, Failures()
+        self.only: str | None = None  # the user, if the failures are one user's
+        self.is_confirmed = self.holds_owed = False
+        self.quiet_until = self._changed_at = -inf  # the first is by the DSP's Retry-After
+        self._usual: dict[str | None, tuple[float, float]] = {}  # by user or for all: a share, and until when
+        self._share_before, self.blameless_at = 0.0, -inf  # when a cut last showed that load is no cause
         self._cuts = 0  # that have not yet been seen to help
-        self._answered_since_cut = 0
         self._met_twice = False  # once may have been a moment's trouble
-        self._changed_at = self._counting_from = -inf
-        self._answers = 0
-        self._by_user = False  # whether answers are counted for each user too, which costs more
-        self._answers_of: Counter[str] = Counter()
-        self._failures: Counter[str] = Counter()
 
-    def heard(self, ticket: Ticket, now: float, shed: bool, retry_after: float) -> None:
-        if ticket.sent_at < self._changed_at or now < self._counting_from:
-            return
-        if shed:
-            if not self._by_user:
-                self._close_clean_count(now)
-                self._by_user = True
-            self._failures[ticket.user] += 1
-            self._asked_seconds = max(self._asked_seconds, retry_after)
-        self._answers += 1
-        if self._by_user:
-            self._answers_of[ticket.user] += 1
-
-    def review(
-        self,
-        now: float,
-        round_trip_seconds: float,
-        pressed_at: float,
-        *,
-        holding: bool,
-        queueing: bool,
-        read_to: float,
-    ) -> bool:
-        """True if the DSP sheds from a queue that can be seen. That is for the window to shorten.
+    def review(self, now: float, trip: float, read_to: float, *, holding: bool, queueing: bool) -> bool:
+        """True if the DSP sheds from a queue. That is for the window to shorten.
 
         Refusals come back sooner than answers, so `read_to` says how far latency has been read.
         """
-        shedding = False
-        seconds = now - self._counting_from
+        count, seconds = self.count, now - self.count.start
+        if seconds < _SHORTEST_SECONDS:
+            return False
         if self._cuts:
-            self._judge(now, seconds, round_trip_seconds)
-        elif not self._failures:
-            if seconds > 0:
-                self._close_clean_count(now)
-        elif seconds >= _SHORTEST_SECONDS and (
-            queueing
-            or self._asked_seconds
-            or read_to > self._counting_from + 0.1
-            or seconds > 1 + 3 * round_trip_seconds
-        ):
-            shedding = self._look(now, seconds, round_trip_seconds, holding, queueing)
-        if self.rate < inf and not self._cuts:
-            self._raise(now, round_trip_seconds, pressed_at, holding)
-        elif self._cuts and now - max(pressed_at, self._changed_at) > _LONGEST_SECONDS:
-            self.lift()
-        return shedding
+            self._judge(now, trip)
+            return False
+        is_read = queueing or read_to > count.start + _SHORTEST_SECONDS / 2 or seconds > 1 + 2 * trip
+        return (is_read or count.asked_seconds > 0) and self._look(now, trip, holding, queueing)
 
-    def _raise(self, now: float, round_trip_seconds: float, pressed_at: float, holding: bool) -> None:
-        held_until = (
-            self.quiet_until
-            if self._met_twice
-            else min(self.quiet_until, self._changed_at + _FIRST_HOLD_SECONDS)
-        )
-        if not self.capacity:  # everything was refused, so it is over when the DSP said or when answers come
-            if now >= self.quiet_until or self._answered_since_cut >= _BACK_AFTER:
-                self.lift()
-        elif (since := now - max(self._changed_at, held_until)) < 0:
+    def rise(self, now: float, trip: float, pressed_at: float, *, holding: bool) -> None:
+        since = now - max(self._changed_at, self.quiet_until if self._met_twice else -inf)
+        if self.rate == inf or since <= 0:
             return
-        elif now - max(pressed_at, self._changed_at) > _CALM_SECONDS or since > 60:
+        if not self.capacity:  # everything was refused, so it is over when the DSP said or when answers come
+            if now >= self.quiet_until:
+                self.lift()
+        elif min(now - pressed_at, since) > _CALM_SECONDS * (1 + self._cuts) + trip:
             self.lift()
-        elif holding and self._met_twice:
-            back_in = max(_BACK_IN_SECONDS, 4 * round_trip_seconds)
-            self.rate = self.capacity * (_CUT_TO + (1 - _CUT_TO) * (since / back_in) ** 3)
-        elif holding:
-            self.rate = self.capacity * _CUT_TO * math.pow(2, since / max(1.0, 2 * round_trip_seconds))
+        elif holding and self._cuts <= self._met_twice:
+            part = since / max(_BACK_IN_SECONDS * self._met_twice, 1.0, 2 * trip)
+            gain = _CUT_TO + (1 - _CUT_TO) * part * part * part if self._met_twice else _CUT_TO * 2**part
+            self.rate = self.capacity * gain
+            if gain > _OUTGROWN:
+                self.lift()
 
     def lift(self) -> None:
-        self.rate, self.only, self.sure, self.capacity, self._cuts = inf, None, False, 0.0, 0
-        self._met_twice, self.quiet_until = False, -inf
+        self.rate, self.only, self.capacity, self._cuts, self.quiet_until = inf, None, 0.0, 0, -inf
+        self.is_confirmed, self._met_twice, self.count = False, False, Failures()
 
-    def _count_afresh(self, now: float) -> None:
-        self._counting_from, self._asked_seconds = now, 0.0
-        self._answers, self._by_user = 0, self.rate < inf
-        self._answers_of.clear()
-        self._failures.clear()
+    def _usual_share(self, user: str | None, now: float) -> float:
+        known = [self._usual[key] for key in (user, None) if key in self._usual]
+        return max([_LEAST_SHARE, *(share for share, until in known if now < until)])
 
-    def _close_clean_count(self, now: float) -> None:
-        self._answered_since_cut += self._answers
-        self._normal_share *= math.pow(0.98, self._answers * self._normal_share)
-        self._count_afresh(now)
-
-    def _counts(self, user: str | None) -> tuple[int, int]:
-        if user is None:
-            return self._answers, self._failures.total()
-        return self._answers_of[user], self._failures[user]
-
-    def _look(
-        self, now: float, seconds: float, round_trip_seconds: float, holding: bool, queueing: bool
-    ) -> bool:
-        ((worst, most),) = self._failures.most_common(1)
-        others = self._failures.total() - most
-        alone = others < max(1, 0.03 * most) and not (self.sure and self.only is None)
-        answers, failures = self._counts(worst if alone else None)
-        normal = answers * self._normal_share
-        at_limit = self.sure and self.rate >= 0.97 * self.capacity > 0
-        least = (
-            max(3.0 if self._asked_seconds and failures == answers else 6.0, 0.02 * answers)
-            + normal
-            + 3 * math.sqrt(normal)
-        )
-        if failures < (2 if at_limit and self._met_twice and normal < 0.5 else least):
-            if seconds > _LONGEST_SECONDS or (seconds > 1 and failures < max(2.0, 0.01 * answers)):
-                self._normal_share = min(
-                    self._normal_share, 0.9 * self._normal_share + 0.1 * failures / answers
-                )
-                self._count_afresh(now)
+    def _look(self, now: float, trip: float, holding: bool, queueing: bool) -> bool:
+        count, seconds = self.count, now - self.count.start
+        user = None if self.is_confirmed and self.only is None else count.culprit()
+        (failures, answers), usual = count.of(user), self._usual_share(user, now)
+        expected, asked = usual * answers, min(count.asked_seconds, _LONGEST_RETRY_AFTER_SECONDS)
+        if failures <= expected + _SLACK * answers or (failures == answers and not asked):
+            self.count = Failures()  # nothing to mend, or an outage, which no pace would mend
             return False
-        asked = min(self._asked_seconds, _LONGEST_RETRY_AFTER_SECONDS)
-        if failures == answers and not asked:  # an outage, which no pace would mend
-            self._count_afresh(now)
+        surprise = failures * log(failures / expected) - failures + expected
+        is_early = 0 < answers - failures < _RATE_FROM and seconds <= 1
+        if is_early or surprise < (_SURPRISE / 2 if self.is_confirmed else _SURPRISE):
             return False
-        if queueing and not asked:
-            self._count_afresh(now)
-            return not alone
-        if 0 < answers - failures < _RATE_FROM and seconds < 1.5:
-            return False
-        was_known = self._met_twice
-        self._met_twice = (at_limit or self._met_twice) and failures < answers
-        self.only, self.quiet_until = worst if alone else None, now + asked
-        self.capacity = (answers - failures) / (1 - self._normal_share) / seconds
-        self._share_before, self._rate_before = failures / answers, answers / seconds
-        self.sure = self.sure or bool(asked) or not holding
-        self._cut(now, max(2.0, self.capacity * _CUT_TO), round_trip_seconds)
-        self._cuts = int(
-            holding
-            and self.capacity > 0
-            and (not self._met_twice or not was_known or self._share_before > 0.2)
-        )
+        if (queueing or count.come_when_full()) and not asked:
+            self.count = Failures()
+            return user is None
+        self._met_twice = self.is_confirmed and failures < answers
+        self.only, self.quiet_until, self._share_before = user, now + asked, failures / answers
+        self.capacity = (answers - failures) / (1 - usual) / seconds
+        self.holds_owed = (self.is_confirmed and self.holds_owed) or _is_over(_SEVERE, failures, answers)
+        self.is_confirmed = self.is_confirmed or not self.capacity or (self.holds_owed and not holding)
+        self._cut(now, self.capacity * _CUT_TO, trip)
+        self._cuts = int(holding)
+        self.count = self.count if holding else Failures()
         return False
 
-    def _cut(self, now: float, rate: float, round_trip_seconds: float) -> None:
-        self.rate, self._changed_at, self._answered_since_cut = rate, now, 0
-        self._count_afresh(now + round_trip_seconds + 0.1)
+    def _cut(self, now: float, rate: float, trip: float) -> None:
+        self.rate, self._changed_at, self._cuts = max(_LOWEST_RATE, rate), now, self._cuts + 1
+        self.count = Failures(now + max(trip, self.count.slowest_seconds) + _SHORTEST_SECONDS / 2, now)
 
-    def _judge(self, now: float, seconds: float, round_trip_seconds: float) -> None:
-        answers, failures = self._counts(self.only)
-        proved = answers * self._share_before >= _PROOF
-        if seconds < _SHORTEST_SECONDS or not (proved or failures >= _PROOF):
+    def _judge(self, now: float, trip: float) -> None:
+        (failures, answers), usual = self.count.of(self.only), self._usual_share(self.only, now)
+        if max(answers * self._share_before, float(failures)) < _ENOUGH:
             return
-        share = failures / answers
-        if proved and share < max(self._share_before / 3, self._normal_share):
-            self.sure, self._cuts, self._changed_at = True, 0, now
-            self._count_afresh(now)
-        elif self._cuts >= (_CUTS_IN_COMPANY if self._met_twice else 2) and (
-            share < 0.15 or answers / seconds < max(2.5, 0.9 * self._rate_before)
-        ):
-            self._normal_share = min(0.95, 1.1 * max(share, self._share_before))
-            self.lift()
-            self._count_afresh(now)
+        if failures / answers - usual < _HELPED * (self._share_before - usual):
+            self.is_confirmed, self._cuts, self.count = True, 0, Failures()
+            self.capacity = min(self.capacity, self.rate / _CUT_TO)
+            self._changed_at = self._changed_at if self._met_twice else now
+            if not self.capacity:
+                self.lift()
+        elif not self.capacity:
+            self.count = Failures(now)
+        elif _is_over(2 * self._share_before, failures, answers):  # the DSP has changed, so look again
+            self._cuts = 0
+        elif self._cuts < (_MOST_CUTS if self._met_twice else _MOST_CUTS // 2):
+            self.holds_owed = _is_over(_SEVERE, failures, answers)
+            self._cut(now, self.rate * _CUT_TO * _CUT_TO, trip)
         else:
-            self.sure = self.sure or self._cuts >= 2  # delaying alone has not slowed the traffic
-            self._cuts += 1
-            self._cut(now, max(2.0, 0.85 * self.rate), round_trip_seconds)
+            share = max(self._share_before, (failures + sqrt(failures)) / answers)
+            self._usual[self.only] = (min(1 - _SEVERE, share), now + _BELIEVED_SECONDS)
+            self.blameless_at = now
+            self.lift()

@@ -1,8 +1,12 @@
 """A token bucket that holds requests to the Room's pace."""
 
 from math import inf
+from typing import Final
 
 from gateway.turns._ticket import Room
+
+_FEWEST_TOKENS: Final = 3  # so that requests which come together at a low pace are not lost
+_DEPTH_SECONDS: Final = 0.03  # a little over a tick, and too short to make a burst
 
 
 class PaceBucket:
@@ -12,7 +16,7 @@ class PaceBucket:
 
     def fullness(self, room: Room, now: float) -> float:
         """From 0 to 1."""
-        depth = 3 + 0.03 * room.pace
+        depth = _FEWEST_TOKENS + _DEPTH_SECONDS * room.pace
         self._tokens = min(depth, self._tokens + room.pace * (now - self._filled_at))
         self._filled_at = now
         return self._tokens / depth

@@ -5,7 +5,8 @@ from typing import Final
 
 from gateway.turns._ticket import FEW_LARGE, Room
 
-_GAP_SECONDS: Final = 0.25
+_GAP_SECONDS: Final = 0.25  # between rises, which is time for a reading
+_GROWS_IN_SECONDS: Final = 3  # by its own size, once that is quicker
 
 
 class LargeRamp:
@@ -23,6 +24,6 @@ class LargeRamp:
         self.in_flight += 1
         if self.in_flight >= self._reached:
             self._reached = self.in_flight
-            self._next_at = now + min(_GAP_SECONDS, 3 / self.in_flight)
+            self._next_at = now + min(_GAP_SECONDS, _GROWS_IN_SECONDS / self.in_flight)
         elif self.in_flight == 1:
             self._reached = FEW_LARGE

@@ -7,12 +7,14 @@ from typing import Final
 from gateway.turns._queueing.shares import Shares
 from gateway.turns._ticket import Room
 
-_COUNTED_SECONDS: Final = 0.5
+_COUNTED_SECONDS: Final = 1.0  # over which the rate of lending is taken: as long as demand is
+_SAVED_SECONDS: Final = 0.25  # of its share, that a borrower may take at once
+_MOST_KEPT: Final = 0.25  # of the places, for those within their shares
 
 
 class Lending:
     def __init__(self) -> None:
-        self.shares = Shares(0.25, least_rate=0.0)
+        self.shares = Shares(_SAVED_SECONDS, least_rate=0.0)
         self._lent: deque[float] = deque()
 
     def claim(self, user: str, now: float) -> bool:
@@ -27,7 +29,9 @@ class Lending:
         """The number in flight at which this user is lent no more."""
         if room.window == inf:
             return inf
-        last_places = min((room.window - room.lending) / 2, room.lending / 4, 1 + sqrt(room.lending) / 2)
+        last_places = min(
+            (room.window - room.lending) / 2, _MOST_KEPT * room.lending, 1 + sqrt(room.lending) / 2
+        )
         if not in_share:
             return room.lending - last_places
         # A modest user asks too seldom to win the last place from a flood.

@@ -4,10 +4,13 @@ import heapq
 from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from math import inf
+from typing import Final
 
 from gateway.turns._ticket import WAITING, Ticket
 
 Flow = tuple[str, str]  # a user, and which of its requests
+
+_MARK_SECONDS: Final = 0.25  # so that a second ago is known to within a quarter
 
 
 def _drop_settled(queue: deque[Ticket]) -> None:
@@ -15,7 +18,7 @@ def _drop_settled(queue: deque[Ticket]) -> None:
         queue.popleft()
 
 
-class Line:
+class FairQueue:
     """Start-time fair queueing. A user's weight is split among its flows, so having several gains nothing."""
 
     def __init__(self) -> None:
@@ -38,7 +41,7 @@ class Line:
         queue = self._queues[flow]
         _drop_settled(queue)
         queue.append(ticket)
-        if ticket.asked_at > self._marks[-1][0] + 0.25:
+        if ticket.asked_at > self._marks[-1][0] + _MARK_SECONDS:
             self._marks.append((ticket.asked_at, self._served))
 
     def _served_lately(self, now: float) -> float:

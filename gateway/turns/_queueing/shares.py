@@ -7,6 +7,7 @@ from typing import Final
 from gateway.admission.spare import water_level
 
 _SLOTS: Final = 4  # of demand, in a second
+_MODEST: Final = 1.5  # times its share, which chance can make a user ask for
 
 
 class _Account:
@@ -54,7 +55,7 @@ class Shares:
     def is_modest(self, user: str) -> bool:
         """Whether it asks for little more than its share, or less."""
         account = self._accounts[user]
-        return account.asked <= 1.5 * self._level * account.weight + 1
+        return account.asked <= _MODEST * self._level * account.weight + 1
 
     def give_back(self, user: str) -> None:
         self._accounts[user].tokens += 1

@@ -20,25 +20,39 @@ from gateway.admission.terms import ALLOCATION, BORROWED, EXEMPT, PRIORITY, Limi
 from gateway.turns._queueing.bucket import PaceBucket
 from gateway.turns._queueing.large import LargeRamp
 from gateway.turns._queueing.lending import Lending
-from gateway.turns._queueing.line import Line
+from gateway.turns._queueing.line import FairQueue
 from gateway.turns._queueing.shares import Shares
-from gateway.turns._ticket import DROPPED, ENDED, REFUSED, SENT, WAITING, Room, Ticket
+from gateway.turns._ticket import (
+    APART,
+    DROPPED,
+    ENDED,
+    FIRST,
+    REFUSED,
+    SECOND,
+    SENT,
+    THIRD,
+    WAITING,
+    Room,
+    Ticket,
+)
 
-# Turn 3 would starve behind allocations that the DSP cannot meet, and no critical command could be signed.
+# Turn 3 would starve behind what the DSP cannot meet of the others, and no critical command could be signed.
 _THIRD_TURN_ONE_IN: Final = 12
 # Requests that hang keep their places. While nothing moves, one goes now and then, in case the DSP is back.
 _TRICKLE_SECONDS: Final = 0.25
-_NOTICED_WAIT_SECONDS: Final = 0.1
-_OWN_PLACES: Final = 4.0
-_MOST_TAKEN_ALONG: Final = 8
+_NOTICED_WAIT_SECONDS: Final = 0.1  # a shorter one is no reason to keep a limit
+_OWN_PLACES: Final = 4.0  # of turn 1, however small the window is
+_MOST_TAKEN_ALONG: Final = 8  # more than any one job sends to a meter
+_STANDING_WAIT: Final = 0.25  # of the whole. In a standing queue that serves as many, and sooner
+_SPARE_TOKENS: Final = 0.75  # of a full bucket, before a pace lends to a user who is over its share
 
 
 class Turns:
-    """`released` is called with each ticket that is given its place from a line."""
+    """`released` is called with each ticket that is given its place from a queue."""
 
     def __init__(self, released: Callable[[Ticket, float], None]) -> None:
         self.room = Room()
-        self.wait_seconds = 0.5
+        self.wait_seconds = 0.5  # until it is configured
         self.reserve = Shares(1.0, least_rate=1.0)  # of the priority requests that have the first turn
         self.in_flight = 0
         self.waiting = 0
@@ -49,24 +63,25 @@ class Turns:
         self._allocations: Mapping[str, int] = {}
         self._longest_retry_after = 30
         self._first_in_flight = self._third_in_flight = 0
-        self._lines = {1: Line(), 2: Line(), 3: Line()}
+        self._queues = {turn: FairQueue() for turn in (FIRST, SECOND, THIRD)}
         self._by_meter: dict[str, deque[Ticket]] = {}
         self._ordinary: dict[Ticket, None] = {}  # those waiting that can be refused, oldest first
         self._bucket, self._large, self._lending = PaceBucket(), LargeRamp(), Lending()
         self._backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
-        self._moved_at = self._third_left_at = -inf
+        self._moved_at = self._third_moved_at = -inf  # the latter is also when turn 3 began to wait
+        self._third_left_at = -inf  # in a place that turn 2 did not want
         self._refusing_since = self.refused_at = -inf
         self._since_third = 0
 
     def configure(self, limits: Limits) -> None:
-        self._allocations = self._lines[2].weights = limits.allocations
+        self._allocations = self._queues[SECOND].weights = limits.allocations
         self.reserve.weigh(limits.allocations)
         self._lending.shares.weigh(limits.allocations)
         self._longest_retry_after = limits.max_retry_after_seconds
 
     @property
     def flooded(self) -> bool:
-        return self._lines[3].waiting > 0
+        return self._queues[THIRD].waiting > 0
 
     @property
     def crowded(self) -> bool:
@@ -74,13 +89,15 @@ class Turns:
         return self.flooded or self._large.waiting > 0
 
     def ask(self, ticket: Ticket, now: float) -> bool:
-        """True if it leaves at once. Otherwise it is refused, or joins a line and may soon be released."""
+        """True if it leaves at once. Otherwise it is refused, or joins a queue and may soon be released."""
         room = self.room
         if ticket.ordinary and room.window == inf and room.pace == inf and not (self.waiting or ticket.large):
-            ticket.turn = 2
             self._send(ticket, now)
             return True
         earlier = self._by_meter.get(ticket.meter) if self.waiting else None
+        if room.transforms_are_apart and ticket.kind == EXEMPT and earlier is None and not ticket.large:
+            ticket.turn, ticket.state = APART, SENT
+            return True
         turn = ticket.turn = self._turn_of(ticket, earlier, now)
         if ticket.borrowed and room.refuses_borrowed and (room.window < inf or room.paces(ticket)):
             if earlier is None and self._lend(ticket, now):
@@ -90,13 +107,15 @@ class Turns:
         if not self.waiting and self._may_go(ticket, now):
             self._send(ticket, now)
             return True
+        if turn == THIRD and not self.flooded:
+            self._third_moved_at = now
         self._count_waiting(ticket, 1)
         self._by_meter.setdefault(ticket.meter, deque()).append(ticket)
         if ticket.ordinary:
             self._ordinary[ticket] = None
         # In turn 3 each SRV is a flow, so that a user's top-ups are not stuck behind its own supply checks.
-        flow = "large" if ticket.large else ticket.kind + ticket.srv if turn == 3 else ""
-        self._lines[turn].join(ticket, flow)
+        flow = "large" if ticket.large else ticket.kind + ticket.srv if turn == THIRD else ""
+        self._queues[turn].join(ticket, flow)
         self._give_places(now)
         return False
 
@@ -106,6 +125,9 @@ class Turns:
 
     def end(self, ticket: Ticket, now: float) -> None:
         """It has been answered, or its client has gone."""
+        if ticket.turn == APART:
+            ticket.state = ENDED
+            return
         if ticket.state is SENT:
             ticket.state = ENDED
             self._count_in_flight(ticket, -1)
@@ -123,9 +145,8 @@ class Turns:
     def tick(self, now: float) -> None:
         """Call often while anything waits, and when the Room has changed."""
         self._give_places(now)
-        # In a standing queue everyone would wait the whole time. A quarter serves as many, and sooner.
         standing = now - self.refused_at < 1 < self.refused_at - self._refusing_since
-        due, overdue = now - self.wait_seconds / (4 if standing else 1), []
+        due, overdue = now - self.wait_seconds * (_STANDING_WAIT if standing else 1), []
         for ticket in self._ordinary:
             if ticket.asked_at > due:
                 break
@@ -145,13 +166,13 @@ class Turns:
         along = 0
         if earlier is not None:
             for other in earlier:
-                if other.turn == 3:
+                if other.turn == THIRD:
                     along += 1
                     if along > _MOST_TAKEN_ALONG:
-                        return 3
+                        return THIRD
         if ticket.ordinary:
-            return 2
-        return 1 if ticket.kind == PRIORITY and self.reserve.take(ticket.user, now, 1 + along) else 3
+            return SECOND
+        return FIRST if ticket.kind == PRIORITY and self.reserve.take(ticket.user, now, 1 + along) else THIRD
 
     def _lend(self, ticket: Ticket, now: float) -> bool:
         claimed = self._lending.claim(ticket.user, now)
@@ -166,7 +187,8 @@ class Turns:
     def _has_spare(self, ticket: Ticket, now: float, in_share: bool) -> bool:
         room = self.room
         if room.paces(ticket) and (
-            self._lines[2].waiting or (not in_share and self._bucket.fullness(room, now) < 0.75)
+            self._queues[SECOND].waiting
+            or (not in_share and self._bucket.fullness(room, now) < _SPARE_TOKENS)
         ):
             return False
         return self.in_flight < self._lending.stops_at(room, ticket.user, in_share) and self._may_go(
@@ -175,23 +197,25 @@ class Turns:
 
     def _may_go(self, ticket: Ticket, now: float) -> bool:
         room, turn = self.room, ticket.turn
-        if turn != 1:
+        if turn != FIRST:
             if ticket.large and not self._large.allows(room, now):
                 return False
-            if turn == 3 and self._third_in_flight >= room.flood:
+            if turn == THIRD and self._third_in_flight >= room.flood:
                 return False
+            if turn == THIRD and self._third_is_due(now):
+                return self.in_flight < room.window or not room.fixed
             if (
                 room.paces(ticket)
                 and self._bucket.is_empty(room, now)
                 and (room.paces_owed or ticket.borrowed)
             ):
                 return False
-        if self.in_flight < (room.lending if turn == 3 and not self._third_is_due(now) else room.window):
+        if self.in_flight < (room.lending if turn == THIRD else room.window):
             return True
         if room.fixed:
             return False
         # Turn 1 has places of its own, which slow requests cannot take, even while the window is halved.
-        own_place = turn == 1 and self._first_in_flight < max(_OWN_PLACES, 2 * room.window)
+        own_place = turn == FIRST and self._first_in_flight < max(_OWN_PLACES, 2 * room.window)
         return own_place or now - self._moved_at >= _TRICKLE_SECONDS
 
     def _third_is_due(self, now: float) -> bool:
@@ -204,31 +228,26 @@ class Turns:
         while self.waiting:
             room = self.room
             full = self.in_flight >= room.window and now - self._moved_at < _TRICKLE_SECONDS
-            for turn in (1,) if full else (1, 3, 2) if self._third_is_due(now) else (1, 2, 3):
-                if self._lines[turn].waiting and (ticket := self._lines[turn].next(may_go)):
+            turns = [FIRST] if full else [FIRST, SECOND, THIRD]
+            for turn in [THIRD, *turns] if self._third_is_due(now) else turns:
+                if self._queues[turn].waiting and (ticket := self._queues[turn].next(may_go)):
                     break
             else:
                 return
-            if turn == 2 and self.flooded:
-                self._since_third += 1
-            elif turn == 3:
-                self._since_third = 0
-                if not self._lines[2].waiting:
-                    self._third_left_at = now
             self._release(self._by_meter[ticket.meter][0], turn, now)
 
     def _count_waiting(self, ticket: Ticket, count: int) -> None:
         self.waiting += count
         self.waiting_by_kind[ticket.kind] += count
-        self._lines[ticket.turn].waiting += count
+        self._queues[ticket.turn].waiting += count
         if ticket.large:
             self._large.waiting += count
 
     def _count_in_flight(self, ticket: Ticket, count: int) -> None:
         self.in_flight += count
-        if ticket.turn == 1:
+        if ticket.turn == FIRST:
             self._first_in_flight += count
-        elif ticket.turn == 3:
+        elif ticket.turn == THIRD:
             self._third_in_flight += count
 
     def _stop_waiting(self, ticket: Ticket) -> None:
@@ -241,6 +260,12 @@ class Turns:
 
     def _release(self, ticket: Ticket, turn: int, now: float) -> None:
         self._stop_waiting(ticket)
+        if turn == THIRD:
+            self._since_third, self._third_moved_at = 0, now
+            if not self._queues[SECOND].waiting:
+                self._third_left_at = now
+        elif self.flooded and (turn == SECOND or now - self._third_moved_at >= self.wait_seconds):
+            self._since_third += 1
         ticket.turn = turn
         self._send(ticket, now)
         if now - ticket.asked_at > _NOTICED_WAIT_SECONDS:

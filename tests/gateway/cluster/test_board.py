@@ -19,12 +19,12 @@ async def test_the_leaders_window_reaches_the_others_and_outlives_it(tmp_path, d
             lambda: sorted((t.peers.count, t.peers.leads) for t in turns) == [(1, False), (1, True)]
         )
         leader, other = (0, 1) if turns[0].peers.leads else (1, 0)
-        turns[leader].health.window.take_over(40, clock.now)
+        turns[leader].health.limiter.take_over(40, clock.now)
         await eventually(lambda: gateways[other].service.control.dsp_state == "slow")
         assert 0 < turns[other].window < 50
 
         await stacks[leader].aclose()
-        await eventually(lambda: turns[other].peers.leads and turns[other].health.window.sure)
+        await eventually(lambda: turns[other].peers.leads and turns[other].health.limiter.queue_is_confirmed)
         redis.send_signal(signal.SIGSTOP)
         try:
             assert (await gateways[other].send("A", "2.2")).status == 200

@@ -4,6 +4,7 @@ from datetime import datetime
 import pytest
 
 from gateway.config import RecoverySettings
+from gateway.turns import Ticket
 from gateway.turns._health import Health
 from gateway.turns.recovery import Recovery
 from tests.support.gateway import Clock, eventually
@@ -112,3 +113,14 @@ def test_a_step_of_the_wall_clock_neither_restarts_a_ramp_nor_hurries_it(step, a
         shares.append(health.recovery.share(wall.now))
     assert shares[29] == pytest.approx(0.55)
     assert (shares == sorted(shares), shares[58] < shares[59] == 1) == (True, True)
+
+
+def test_a_reload_reaches_the_ramp_of_one_users_own_outage():
+    wall, ticket = Clock(1_800_000_000), Ticket("A", "allocation", "4.2", 2000, 0.0)
+    health = Health(RecoverySettings(), limits(), wall)
+    for _ in range(12):
+        wall.now += 1
+        health.watch_for_outage(ticket, 504)
+    assert any(health.ramp_wait("A", "ordinary", 0.0) for _ in range(100))
+    health.configure(RecoverySettings(enabled=False), limits())
+    assert not any(health.ramp_wait("A", "ordinary", 0.0) for _ in range(100))

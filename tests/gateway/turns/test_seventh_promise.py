@@ -120,7 +120,7 @@ def test_a_dsp_that_becomes_distant_while_it_is_slow_is_not_starved():
 class LosesWorkers(DspModel):
     def take(self, now, work=1):
         if now > 5:
-            self._free_at = sorted(self._free_at[:60])
+            self._server.free_at = sorted(self._server.free_at[:60])
         return super().take(now, work)
 
 
@@ -307,8 +307,8 @@ def test_observe_holds_nothing_back_but_sees_a_slow_dsp_and_counts_what_it_would
             if gateway.ask(ticket, now):
                 would_refuse.append(ticket)
 
-    place.gateways[0] = Watched()
+    place.lives[0].rules.turns = Watched()
     _, states = watched(place, arrivals(BUSY, 12))
     late = [ticket.kind for ticket in would_refuse if ticket.asked_at >= 8]
     assert (states, set(late)) == ({"healthy", "slow"}, {"borrowed"})
-    assert len(late) / 4 == pytest.approx(295 - 165, rel=0.2)
+    assert len(late) / 4 == pytest.approx(sum(flow.rate for flow in BUSY) - 165, rel=0.2)

@@ -114,6 +114,19 @@ def test_transforms_do_not_starve_behind_allocations_that_cannot_be_met():
     assert 18 <= sum(ticket.kind == EXEMPT for ticket in desk.left) <= 20
 
 
+@pytest.mark.parametrize("room", [Room.fixed_at(1), Room(1.0, 1.0)], ids=["fixed", "learnt"])
+def test_transforms_do_not_starve_behind_priority_requests_that_fill_the_dsp(room):
+    desk = Desk()
+    desk.turns.room = room
+    transforms = [desk.ask("C", EXEMPT) for _ in range(3)]
+    for step in range(100):
+        desk.ask("A", PRIORITY)
+        desk.wait(0.04)
+        desk.answer(step % 4 > 0)
+    assert all(ticket in desk.left for ticket in transforms)
+    assert desk.turns.waiting_by_kind[PRIORITY]
+
+
 def test_a_priority_request_takes_earlier_ones_for_its_meter_along():
     desk = Desk()
     others = [desk.ask("A", ALLOCATION) for _ in range(3)]

@@ -1,0 +1,123 @@
+"""Tests a limit that has been learnt, by counting answers. It shares none of the learner's beliefs.
+
+It counts answers under the learner's limit, then under another, and compares the two rates:
+
+    while requests that are owed wait in vain    it tries more load, which wins if it brings more answers
+    while answers are slow under a window        it tries less load, which wins if it brings as many
+
+A trial that wins overrules the learner, and another follows at once.
+"""
+
+from math import inf, sqrt
+from typing import Final
+
+_MORE: Final = 0.25  # of a pace, or of a second's answers. So it adds at most a quarter of a second of queue
+_LESS: Final = 0.65  # of the load. With no queue to spare, answers fall by far more than chance gives
+_AS_MANY: Final = 0.88  # of the answers: a third of the way to what that would give
+_SLOW_SECONDS: Final = 0.4  # for the mean answer. A quicker DSP makes no top-up late
+_ANSWERS: Final = 80  # in a count, which give a rate to about a tenth. It also lasts a second
+_LONGEST_SECONDS: Final = 6.0  # of a count, and for the load to fall
+_SETTLES_SECONDS: Final = 2.0  # at the most, before a new load shows in the answers
+_RESTS: Final = 3  # times as long as a trial that has lost, so that the learner's limit is mostly in force
+_LONGEST_REST_SECONDS: Final = 60.0  # from trying less, which can leave a DSP partly idle
+_FADES: Final = 0.99  # with each count, so that what the check has found is forgotten in a minute or two
+
+
+class _Count:
+    def __init__(self, start: float) -> None:
+        self.start, self._before = start, -1  # the running total of answers at the start, once it is known
+        self.answers, self.seconds = 0, 0.0
+        self.rate = self.load = 0.0  # answers a second, and the mean number in flight
+        self.is_rising = False  # the load, so that the answers lag behind it
+
+    def add(self, now: float, answers: int, in_flight: float) -> bool:
+        """Whether it is complete."""
+        if now <= self.start or self._before < 0:
+            self.start, self._before = max(now, self.start), answers
+            return False
+        self.load += (in_flight - self.load) * (1 - self.seconds / (now - self.start))
+        self.answers, self.seconds = answers - self._before, now - self.start
+        self.rate, self.is_rising = self.answers / self.seconds, _AS_MANY * in_flight > self.load
+        return self.seconds >= (1 if self.answers >= _ANSWERS else _LONGEST_SECONDS)
+
+    @property
+    def latency(self) -> float:
+        return self.load / max(1.0, self.rate)
+
+    def is_above(self, other: "_Count") -> bool:
+        """By two standard errors."""
+        return self.rate - other.rate > 2 * sqrt(self.rate / self.seconds + other.rate / other.seconds)
+
+
+class Check:
+    def __init__(self) -> None:
+        self.factor = 1.0  # on the load. It is 1 except in a trial
+        self._less = self._cap = inf  # in flight: the less load to try, and where that brought more
+        self._cuts_owed = False
+        self._count = self._before = _Count(-inf)
+        self._best_rate = self._best_load = 0.0  # the most answers a second, and the load that gave them
+        self._tried_at = self._more_at = self._less_at = self._window_since = -inf
+        self._less_rest_seconds = 0.0
+
+    def limits(self, window: float, lending: float) -> tuple[float, float]:
+        """The learner's, as the check changes them. On suspicion alone, only borrowers are cut."""
+        most = self._less if self.factor < 1 else self._cap
+        lending = min(lending, _AS_MANY * most)  # which leaves room for what is owed
+        if self.factor > 1:
+            usual = min(window, self._cap)
+            return max(usual, min(usual, self._before.load) + _MORE * self._before.rate + 1), lending
+        return min(window, most if self._cuts_owed else self._cap), lending
+
+    def review(self, now: float, answers: int, in_flight: float, window: float, *, refusing: bool) -> float:
+        """The level that has just won a trial, or 0. `answers` is a running total."""
+        count, before, self._cuts_owed = self._count, self._before, self._cuts_owed or refusing
+        if window == inf:
+            self._window_since, self._cap, self._less_rest_seconds = now, inf, 0.0
+            self.factor = max(1.0, self.factor)
+        if self.factor < 1 and self._less < _AS_MANY * in_flight < before.load and now < count.start:
+            count.start = min(now + min(_SETTLES_SECONDS, before.latency), self._tried_at + _LONGEST_SECONDS)
+        is_complete = count.add(now, answers, in_flight)
+        starves = self.factor < 1 and count.seconds > _SLOW_SECONDS and before.is_above(count)
+        if not (is_complete or starves):
+            return 0.0
+        self._best_rate, self._cap = _FADES * self._best_rate, self._cap / _FADES
+        if count.rate > self._best_rate:
+            self._best_rate, self._best_load = count.rate, count.load
+        if self.factor > 1 and not refusing and count.load > window and not count.is_above(before):
+            self._count = _Count(now)  # all that is owed fits only in the extra room, so that stays
+            return 0.0
+        tried, won = self.factor, self._judge(count, now, window)
+        self._less = min(window, _LESS * count.load)
+        self.factor = 1.0 if tried != 1 and not won else self._next(count, now, window, refusing)
+        settles = 0.0 if tried == self.factor == 1 else min(_SETTLES_SECONDS, count.latency)
+        self._before, self._count = count, _Count(now + settles)
+        self._tried_at, self._cuts_owed = now, refusing or tried < 1
+        return won
+
+    def _judge(self, count: _Count, now: float, window: float) -> float:
+        before, rest = self._before, _RESTS * min(now - self._tried_at, _LONGEST_SECONDS)
+        if self.factor > 1:
+            if count.is_above(before):
+                self._cap = inf
+                return min(count.load, self.limits(window, window)[0])
+            self._more_at = now + rest
+        elif self.factor < 1:
+            had_less = count.load < _AS_MANY * before.load and count.answers >= _ANSWERS
+            if had_less and count.rate > _AS_MANY * before.rate:
+                level, self._less_rest_seconds = min(self._less, count.load / _AS_MANY), 0.0
+                self._cap = level if self._cap < inf or count.is_above(before) else inf
+                return level
+            self._less_rest_seconds = min(_LONGEST_REST_SECONDS, max(rest, _RESTS * self._less_rest_seconds))
+            self._less_at = now + self._less_rest_seconds
+        return 0.0
+
+    def _next(self, count: _Count, now: float, window: float, refusing: bool) -> float:
+        """What to try, after a count that was no trial or that won."""
+        if self.factor < 1:
+            return _LESS if count.latency > _SLOW_SECONDS or count.is_above(self._before) else 1.0
+        # Far more in flight than when the DSP did best is reason enough. Otherwise it tries now and then.
+        is_due = self._less > self._best_load or now > self._window_since + _LONGEST_REST_SECONDS
+        is_slow = window < inf and count.latency > _SLOW_SECONDS and count.answers >= _ANSWERS
+        if self.factor == 1 and is_slow and not count.is_rising and is_due and now >= self._less_at:
+            return _LESS
+        return 1 + _MORE if refusing and now >= self._more_at else 1.0
