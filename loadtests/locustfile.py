@@ -105,7 +105,13 @@ class Sender(FastHttpUser):
             row.log_error("abandoned")
 
     def _post(self, flow: Flow, srv: str, name: str, meter: str) -> Answer:
-        body = samples.request(SENDERS[flow.user], srv, counter=next(_counter), target=meter).decode()
+        body = samples.request(
+            SENDERS[flow.user],
+            srv,
+            counter=next(_counter),
+            target=meter,
+            command_variant=flow.command_variant,
+        ).decode()
         posting: Any = self.client.post(
             PATH,
             data=body,

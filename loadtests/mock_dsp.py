@@ -10,16 +10,17 @@ from typing import Final
 
 from aiohttp import web
 
-from gateway.duis import NotDuis, read_header
+from gateway.duis import Header, NotDuis, read_header
 from gateway.runtime.addresses import Address
 from loadtests import _failures
 from loadtests._answers import Answers
 from loadtests._answers import pre_command as pre_command
-from loadtests._dsp_model import DspModel
+from loadtests._dsp_model import Answer
 from loadtests._dsp_model import DspSettings as DspSettings
 from loadtests._dsp_model import parse_spell as parse_spell
 from loadtests._failures import parse_shares as parse_shares
 from loadtests._http import read_body, serving
+from loadtests._live_model import LiveModel
 from loadtests._meters import Meters
 
 LONGEST_WAIT_SECONDS: Final = 1.0
@@ -60,7 +61,7 @@ class MockDsp:
         respond_to: str | None = None,
     ) -> None:
         self._meters = None if respond_to is None else Meters(respond_to, seed)
-        self._model, self._began_at = model and DspModel(model, seed), 0.0
+        self._model = model and LiveModel(model, seed)
         self._answers, self._failures = Answers(), _failures.Chances(failures or {}, seed)
         self._queue = Queue(capacity) if capacity else None
         self._latency_seconds = latency_seconds
@@ -72,20 +73,16 @@ class MockDsp:
         async with meters, serving(self._answer, address, "the mock DSP", tls) as bound:
             yield bound
 
-    async def _take_turn(self) -> bool:
-        """Waits for as long as the DSP would take over a request. False if it is shed."""
+    async def _take_turn(self, header: Header) -> Answer:
+        """Waits for as long as the DSP would take over a request."""
         if self._model:
-            now = time.monotonic()
-            self._began_at = self._began_at or now
-            served, seconds = self._model.take(now - self._began_at)
-            await asyncio.sleep(seconds)
-            return served
+            return await self._model.answer(header)
         wait = self._queue.join(time.monotonic()) if self._queue else 0.0
         if wait is None:
-            return False
+            return Answer(503)
         if wait or self._latency_seconds:
             await asyncio.sleep(wait + self._latency_seconds)
-        return True
+        return Answer(200)
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.method == "GET":
@@ -103,9 +100,10 @@ class MockDsp:
             if self._meters:
                 self._meters.command(header, failure)
             return await _failures.inject(failure, request, header)
-        if not await self._take_turn():
+        if (turn := await self._take_turn(header)).status != 200:
             self.counts["failed"] += 1
-            return web.Response(status=503, text="Overloaded\n")
+            asks = {"Retry-After": str(turn.retry_after)} if turn.retry_after else None
+            return web.Response(status=turn.status, text="Overloaded\n", headers=asks)
         self.counts["answered"] += 1
         if self._meters:
             self._meters.command(header, failure)

@@ -34,12 +34,17 @@ def mock_dsp(
         ),
     ] = None,
     respond_to: RespondToOption = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option(metavar="NAME|FILE", help="Behave as this scenario's [dsp] table says."),
+    ] = None,
 ) -> None:
     """Stand in for the DSP: answer each Service Request with a DUIS Response. A GET shows its counts."""
     from fairgate.option_values import parsed
     from fairgate.output import note
     from gateway import process
     from gateway.runtime.addresses import parse_address
+    from loadtests.lab.scenario import load_scenario
     from loadtests.mock_dsp import DspSettings, MockDsp, parse_spell
 
     try:
@@ -56,6 +61,11 @@ def mock_dsp(
             shed_after_seconds=None if shed_after_ms is None else shed_after_ms / 1000,
             spells=tuple(parsed("--slow", text, parse_spell) for text in slow or ()),
         )
+    if scenario:
+        if model or capacity or latency_ms:
+            raise InputError("--scenario describes the DSP, so it takes no other option that does")
+        if not (model := load_scenario(scenario).dsp):
+            raise InputError(f"--scenario: {scenario!r} has no [dsp] table")
     failures = failure_shares(fail, respond_to)
     dsp = MockDsp(
         capacity, latency_ms / 1000, failures=failures, seed=seed, model=model, respond_to=respond_to

@@ -42,8 +42,9 @@ TYPED: Final = tuple(
         "measuring": "_watcher",
         "proxy": "_life _reply _rules _waiting exchange gate headers holds identity tally",
         "turns": "_dispatch _health _ticket recovery",
-        "turns._learning": "aim ceiling evidence gauge guess knee latency onset origin pace window",
-        "turns._queueing": "bucket large lending line shares turns",
+        "turns._learning": "aim ceiling check evidence failures gauge guess knee latency onset origin pace "
+        "transforms window",
+        "turns._queueing": "bucket large lending line shares stragglers turns",
         "upstream": "_connection _connections _server",
     }.items()
     for module in modules.split()

@@ -64,10 +64,12 @@ async def play_others(scenario: Scenario, user: str, gateway: Address) -> None:
     senders = scenario.senders()
 
     async def play(flow: Flow) -> None:
-        seconds = min(flow.end or scenario.seconds, scenario.seconds) - flow.start
-        await asyncio.sleep(flow.start)
-        steps = [driver.Flow(flow.user, senders[flow.user], flow.rate, srv) for srv in flow.srvs]
-        await driver.drive(steps, [gateway], seconds)
+        variant, ended = flow.command_variant, 0.0
+        steps = [driver.Flow(flow.user, senders[flow.user], flow.rate, srv, 0, variant) for srv in flow.srvs]
+        for start, end in scenario.spans(flow):
+            await asyncio.sleep(start - ended)
+            await driver.drive(steps, [gateway], end - start)
+            ended = end
 
     async with asyncio.TaskGroup() as playing:
         while True:
