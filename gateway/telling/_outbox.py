@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Final, NamedTuple
 
 from allocator.errors import InputError
-from allocator.store import StoreKind, open_store, store_errors, transaction
+from allocator.store import StoreKind, Watch, open_store, store_errors, transaction
 from allocator.tables import printable
 from gateway.config import MailSettings
 from gateway.config.settings import read_secret
@@ -106,6 +106,7 @@ def _cause(error: Exception) -> str:
 class Outbox:
     def __init__(self, directory: Path, node: str) -> None:
         self._path, self._changes = directory / "mail.sqlite", Changes(directory, node)
+        self.watch = Watch("record of mail", self._path)
 
     @contextmanager
     def _store(self, *, create: bool = False) -> Iterator[sqlite3.Connection]:

@@ -33,7 +33,8 @@ def _retry_mail(outbox: Outbox, gate: Gate) -> str:
     if not (settings := gate.config.mail):
         return ""
     try:
-        waiting = outbox.waiting()
+        with outbox.watch.using():
+            waiting = outbox.waiting()
         # One at a time, so that a silent server cannot hold up a stop for long.
         if waiting and waiting[0].due_at <= gate.wall_clock():
             outbox.send(settings, waiting[:1], gate.wall_clock)
@@ -61,6 +62,7 @@ def _sharp_moves(control: Control) -> str:
 async def attach(service: _Host) -> AsyncIterator[None]:
     gate, directory = service.gate, service.gate.config.storage.directory
     outbox, reports = Outbox(directory, service.node), Reports(directory)
+    service.control.stores.append(outbox.watch)
     page = OwnPage(service.control, reports)
     gate.pages[b"/fairgate/"] = gate.pages[b"/fairgate"] = page.reply
     service.listeners.append(page.take)

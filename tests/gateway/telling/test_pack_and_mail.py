@@ -113,6 +113,8 @@ async def test_a_failure_is_shown_and_retried_by_the_gateway_and_then_audited(tm
             wall.now += 121
             await eventually(lambda: "mail" not in gateway.service.notices)
             entries = (await gateway.api("GET", "/api/audit")).json()["entries"]
+            (tmp_path / "state" / "mail.sqlite").unlink()
+            await shows("The record of mail was removed")
     assert inbox.addresses() == ["o@o.example", "q@q.example"]
     sent = [entry for entry in entries if entry["action"] == "mail-sent"]
     assert [entry["detail"]["address"] for entry in sent] == inbox.addresses()
