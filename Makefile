@@ -13,7 +13,7 @@ compile: .venv/.dev  ## The request path, if it has changed. Without a C compile
 test: .venv/.dev  ## The quick tests, on every core
 	$(PYTEST) -m "not slow"
 
-test-all: compile  ## The rest: long sweeps and real-time storms, and then the gateway again as compiled
+test-all: compile  ## The rest: long sweeps, real-time storms and browsers, and then the gateway again as compiled
 	$(PYTEST) -m slow
 	$(PYTEST) --compiled tests/gateway
 

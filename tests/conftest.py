@@ -38,6 +38,12 @@ def pytest_configure(config):
         config.args = ["tests/gateway"]
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "page" in item.fixturenames:  # a browser takes seconds to draw each
+            item.add_marker("slow")
+
+
 @pytest.fixture(autouse=True)
 def _fresh_log(monkeypatch):
     """A gateway sets the log's level and ration for the whole process."""

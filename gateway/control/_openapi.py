@@ -119,6 +119,9 @@ _SCHEMAS: Final = {
             _each("dsp_capacity latency_seconds mean_wait_seconds", _list(_maybe(_NUMBER))),
         ),
         users=_list(_named("LiveUser")),
+        priority_results=_said(
+            _object(_each("in-time late failed duis-error", _WHOLE)), "Over the last minute."
+        ),
         rejections=_said(
             _list(_object(_each("sender reason meaning", _TEXT), _each("count priority", _WHOLE))),
             "Over the last minute.",
@@ -133,7 +136,8 @@ _SCHEMAS: Final = {
     ),
     "Attempt": _object(
         _each(
-            "request_id user sender meter client srv reason detail traceparent x_request_id", _maybe(_TEXT)
+            "request_id user sender meter client srv reason detail traceparent x_request_id response_code",
+            _maybe(_TEXT),
         ),
         _each("command_variant status retry_after allocation dsp_status", _maybe(_WHOLE)),
         _each("wait_ms dsp_ms", _maybe(_NUMBER)),

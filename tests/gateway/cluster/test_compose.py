@@ -64,6 +64,7 @@ async def composed(tmp_path, dsp, redis, engine):
         yield Running(f"http://127.0.0.1:{port}", "", gateway.session), gateways
 
 
+@pytest.mark.slow
 async def test_the_same_configuration_runs_as_local_processes(composed, dsp):
     """And one of its gateways can be stopped with no loss."""
     balancer, gateways = composed

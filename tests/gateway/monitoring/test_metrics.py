@@ -7,6 +7,7 @@ from importlib import metadata
 from pathlib import Path
 
 import aiohttp
+import pytest
 import yaml
 
 from gateway.config.shipped import SHIPPED
@@ -66,6 +67,7 @@ def test_every_alert_has_a_passing_test_and_a_runbook_entry():
         assert f"alertname: {rule['alert']}\n" in RULES.with_name("alerts.test.yml").read_text()
 
 
+@pytest.mark.slow
 async def test_every_grafana_query_returns_data_from_a_real_prometheus(start, tmp_path):
     gateway, port = await start(), free_port()
     config = yaml.safe_load(RULES.with_name("prometheus.yml").read_text())

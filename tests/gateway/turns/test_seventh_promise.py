@@ -57,11 +57,13 @@ def test_gateways_that_lose_touch_still_answer_top_ups():
     assert (got.top_ups >= 0.99, got.in_allocation >= 0.9, got.answers_per_second > 148) == (True,) * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(23))
 def test_it_holds_for_any_dsp_that_slows(seed):
     assert is_kept(got := AnyDsp.of(seed).score()), got
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in ANY_CASES if case != "slow"])
 def test_every_other_case_holds_for_dsps_that_give_many_answers(case):
     """Those that give few have more misses, which docs/performance.md counts. The fastest only cost time."""
@@ -71,6 +73,7 @@ def test_every_other_case_holds_for_dsps_that_give_many_answers(case):
     assert [(dsp, got) for dsp in dsps if not is_kept(got := dsp.score())] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_a_dsp_too_weak_for_the_guarantees_serves_top_ups_and_shares_the_rest_by_allocation(seed):
     dsp, judged, flows, possible = CASES["too weak"]
@@ -104,6 +107,7 @@ def test_a_flood_that_outruns_a_sound_dsp_is_not_blamed_on_the_dsp():
     assert watched(world(HEALTHY), arrivals(CASES["priority flood"].flows, 6))[1] == {"healthy"}
 
 
+@pytest.mark.slow
 def test_normal_latency_does_not_creep_in_a_long_slow_spell():
     results = play(
         world(DspSettings(capacity=110, workers=30, spells=SLOW.spells), 1 / 3),
@@ -134,6 +138,7 @@ OTHER_CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHER_CHANGES)
 def test_the_window_follows_other_ways_of_ending_at_half_capacity(name):
     results = play(world(OTHER_CHANGES[name]), arrivals(BUSY, 50, 0.02))
@@ -157,6 +162,7 @@ def test_a_collapse_is_stopped_without_waiting_for_readings(dsp, longest):
     )
 
 
+@pytest.mark.slow
 def test_a_distant_dsp_that_collapses_is_not_swamped_again_while_its_knee_is_found():
     dsp = AnyDsp(95, 1657, 21, 1.966, False, 0.2, 10, "too weak")
     assert is_kept(got := dsp.score()), got

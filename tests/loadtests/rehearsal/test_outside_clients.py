@@ -80,6 +80,7 @@ def not_passed(checks, names=CHECKS):
     return {each["check"]: each["result"] for each in checks if not each["passed"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mistakes", "check"), MISTAKES.items())
 def test_a_client_fails_just_the_check_for_its_mistake(cards, mistakes, check):
     card = cards[mistakes]
@@ -169,6 +170,7 @@ async def test_the_scorecard_is_a_page(cards, page):
     assert await page.locator(".js-plotly-plot").count() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mistake", "failed"), [("none", {}), ("drops", {"comes-back": "failed"})])
 def test_a_client_in_another_language_is_scored(quiet, mistake, failed):
     client = (require("node"), HERE / "node_client.mjs", mistake)
@@ -176,6 +178,7 @@ def test_a_client_in_another_language_is_scored(quiet, mistake, failed):
     assert (not_passed(json.loads(done.stdout)["checks"]), done.returncode) == (failed, 3 if failed else 0)
 
 
+@pytest.mark.slow
 def test_our_own_client_passes_every_check_on_a_portfolio_of_its_own(quiet, tmp_path):
     own = tmp_path / "own.csv"
     own.write_text("User;Role;EUI64;Meters\nAcme, Ltd;IS;90-B3-D5-1F-30-05-00-00;900\n")  # D's ID, too
