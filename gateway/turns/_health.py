@@ -158,7 +158,7 @@ class Health:
             self.limiter.stand_by(now, load)
         learnt = self.learnt = led or self._find_window(now, load, holding=holding, refusing=refusing)
         self._was_led = led is not None
-        if gauge.recent and gauge.recent[-1].unexplained > _SEEN_QUEUE_SECONDS:
+        if gauge.delay > _SEEN_QUEUE_SECONDS:
             self._queue_seen_at = now
         trip = gauge.round_trip_seconds
         queueing = now - self._queue_seen_at < _QUEUE_LASTS_SECONDS + trip

@@ -142,6 +142,18 @@ def test_a_scenario_can_send_transforms_and_name_a_sender(tmp_path):
     assert row["refused"] / row["attempts"] == pytest.approx(0.5, abs=0.1)
 
 
+async def test_the_mock_gives_a_spells_status_and_retry_after():
+    model = troubled(status=429, retry_after=7, sender=EUI["A"])
+    async with MockDsp(model=model).running(Address("127.0.0.1", 0)) as address:
+        got = []
+        for user in "AB":
+            async with aiohttp.request(
+                "POST", f"http://{address}", data=samples.request(EUI[user])
+            ) as answer:
+                got.append((answer.status, answer.headers.get("Retry-After")))
+    assert got == [(429, "7"), (200, None)]
+
+
 @pytest.mark.slow
 def test_the_scenario_with_eighty_users_makes_no_more_top_ups_late_than_the_dsp_fails():
     eighty = load_scenario("eighty-users")

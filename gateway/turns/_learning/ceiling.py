@@ -19,7 +19,7 @@ class Ceiling:
         self._shed_at = 0.0
 
     def review(self, now: float, rate: float, knee: float, busy: float) -> tuple[float, float]:
-        """The highest window that keeps clear of it, and the highest level of lending."""
+        """The highest window and lending that keep clear of it. `busy` is the most held with no queue."""
         if knee > _OUTGROWN * self._level and now > self._shed_at + _QUIET_SECONDS:
             self._level = inf
         level = self._level + rate * _RISE * (now - self._shed_at) * (now - self._shed_at)
@@ -27,5 +27,6 @@ class Ceiling:
             level = self._level = min(level, self.lowest_shed)
             self._shed_at, self.lowest_shed = now, inf
         margin = max(_FEWEST_SPARE, rate * _MARGIN_SECONDS)
-        lending = max(level - margin, _LOWEST * min(knee, busy) + 1)
+        lowest = min(_LOWEST * knee + 1, max(_LOWEST * busy, busy - _FEWEST_SPARE))
+        lending = max(level - margin, lowest)
         return max(lending + 1, min(lending + margin / 2, level - _FEWEST_SPARE)), lending

@@ -20,6 +20,7 @@ _LONGEST_SECONDS: Final = 6.0  # of a count, and for the load to fall
 _SETTLES_SECONDS: Final = 2.0  # at the most, before a new load shows in the answers
 _RESTS: Final = 3  # times as long as a trial that has lost, so that the learner's limit is mostly in force
 _LONGEST_REST_SECONDS: Final = 60.0  # from trying less, which can leave a DSP partly idle
+_THRIFT: Final = 0.1  # a power, by which ten times the load must bring a quarter more to be the DSP's best
 _FADES: Final = 0.99  # with each count, so that what the check has found is forgotten in a minute or two
 
 
@@ -27,7 +28,7 @@ class _Count:
     def __init__(self, start: float) -> None:
         self.start, self._before = start, -1  # the running total of answers at the start, once it is known
         self.answers, self.seconds = 0, 0.0
-        self.rate = self.load = 0.0  # answers a second, and the mean number in flight
+        self.rate = self.load = self.latency = 0.0  # answers a second, and the means in flight and of seconds
         self.is_rising = False  # the load, so that the answers lag behind it
 
     def add(self, now: float, answers: int, in_flight: float) -> bool:
@@ -38,11 +39,8 @@ class _Count:
         self.load += (in_flight - self.load) * (1 - self.seconds / (now - self.start))
         self.answers, self.seconds = answers - self._before, now - self.start
         self.rate, self.is_rising = self.answers / self.seconds, _AS_MANY * in_flight > self.load
+        self.latency = self.load / max(1.0, self.rate)
         return self.seconds >= (1 if self.answers >= _ANSWERS else _LONGEST_SECONDS)
-
-    @property
-    def latency(self) -> float:
-        return self.load / max(1.0, self.rate)
 
     def is_above(self, other: "_Count") -> bool:
         """By two standard errors."""
@@ -52,21 +50,20 @@ class _Count:
 class Check:
     def __init__(self) -> None:
         self.factor = 1.0  # on the load. It is 1 except in a trial
-        self._less = self._cap = inf  # in flight: the less load to try, and where that brought more
-        self._cuts_owed = False
+        self._less = self._cap = inf  # in flight: the less load to try, and where that has clearly paid
+        self._cuts_owed = self._has_just_won = False
         self._count = self._before = _Count(-inf)
-        self._best_rate = self._best_load = 0.0  # the most answers a second, and the load that gave them
+        self._best_merit = self._best_load = self._less_rest_seconds = 0.0
         self._tried_at = self._more_at = self._less_at = self._window_since = -inf
-        self._less_rest_seconds = 0.0
 
     def limits(self, window: float, lending: float) -> tuple[float, float]:
         """The learner's, as the check changes them. On suspicion alone, only borrowers are cut."""
-        most = self._less if self.factor < 1 else self._cap
-        lending = min(lending, _AS_MANY * most)  # which leaves room for what is owed
+        window, most = min(window, self._cap), self._less if self.factor < 1 else self._cap
         if self.factor > 1:
-            usual = min(window, self._cap)
-            return max(usual, min(usual, self._before.load) + _MORE * self._before.rate + 1), lending
-        return min(window, most if self._cuts_owed else self._cap), lending
+            window = max(window, min(window, self._before.load) + _MORE * self._before.rate + 1)
+        elif self._cuts_owed:
+            window = min(window, most)
+        return window, min(lending, _AS_MANY * most)  # which leaves room for what is owed
 
     def review(self, now: float, answers: int, in_flight: float, window: float, *, refusing: bool) -> float:
         """The level that has just won a trial, or 0. `answers` is a running total."""
@@ -80,34 +77,36 @@ class Check:
         starves = self.factor < 1 and count.seconds > _SLOW_SECONDS and before.is_above(count)
         if not (is_complete or starves):
             return 0.0
-        self._best_rate, self._cap = _FADES * self._best_rate, self._cap / _FADES
-        if count.rate > self._best_rate:
-            self._best_rate, self._best_load = count.rate, count.load
+        self._cap = self._cap / _FADES if _LESS * _LESS * self._cap < window else inf
+        best = (_FADES * self._best_merit, self._best_load)
+        self._best_merit, self._best_load = max(best, (count.rate / (1 + count.load) ** _THRIFT, count.load))
         if self.factor > 1 and not refusing and count.load > window and not count.is_above(before):
             self._count = _Count(now)  # all that is owed fits only in the extra room, so that stays
             return 0.0
         tried, won = self.factor, self._judge(count, now, window)
-        self._less = min(window, _LESS * count.load)
+        half_way = sqrt(count.load * (self._best_load + 1))  # to the best, as a ratio, if there is a hurry
+        self._less = min(window, _LESS * count.load, half_way if refusing else inf)
         self.factor = 1.0 if tried != 1 and not won else self._next(count, now, window, refusing)
         settles = 0.0 if tried == self.factor == 1 else min(_SETTLES_SECONDS, count.latency)
-        self._before, self._count = count, _Count(now + settles)
+        self._before, self._count, self._has_just_won = count, _Count(now + settles), won > 0
         self._tried_at, self._cuts_owed = now, refusing or tried < 1
         return won
 
     def _judge(self, count: _Count, now: float, window: float) -> float:
         before, rest = self._before, _RESTS * min(now - self._tried_at, _LONGEST_SECONDS)
+        if self.factor > 1 and count.is_above(before):
+            level, self._cap = min(count.load, self.limits(window, window)[0]), inf
+            return level
         if self.factor > 1:
-            if count.is_above(before):
-                self._cap = inf
-                return min(count.load, self.limits(window, window)[0])
             self._more_at = now + rest
         elif self.factor < 1:
             had_less = count.load < _AS_MANY * before.load and count.answers >= _ANSWERS
             if had_less and count.rate > _AS_MANY * before.rate:
                 level, self._less_rest_seconds = min(self._less, count.load / _AS_MANY), 0.0
-                self._cap = level if self._cap < inf or count.is_above(before) else inf
+                self._cap = level if self._cap < inf or self._has_just_won or count.is_above(before) else inf
                 return level
-            self._less_rest_seconds = min(_LONGEST_REST_SECONDS, max(rest, _RESTS * self._less_rest_seconds))
+            rest = min(_LONGEST_REST_SECONDS, max(rest, _RESTS * self._less_rest_seconds))
+            self._less_rest_seconds = rest if self._cap == inf else 0.0  # or it is known to thrash
             self._less_at = now + self._less_rest_seconds
         return 0.0
 
@@ -116,8 +115,10 @@ class Check:
         if self.factor < 1:
             return _LESS if count.latency > _SLOW_SECONDS or count.is_above(self._before) else 1.0
         # Far more in flight than when the DSP did best is reason enough. Otherwise it tries now and then.
-        is_due = self._less > self._best_load or now > self._window_since + _LONGEST_REST_SECONDS
+        is_far = min(window, _LESS * count.load) > self._best_load or self._cap < inf
+        is_due = now >= self._less_at and (is_far or now > self._window_since + _LONGEST_REST_SECONDS)
         is_slow = window < inf and count.latency > _SLOW_SECONDS and count.answers >= _ANSWERS
-        if self.factor == 1 and is_slow and not count.is_rising and is_due and now >= self._less_at:
+        if self.factor == 1 and is_slow and is_due and not count.is_rising:
             return _LESS
-        return 1 + _MORE if refusing and now >= self._more_at else 1.0
+        is_draining = _LESS * count.load > window + _MORE * count.rate
+        return 1 + _MORE if refusing and not is_draining and now >= self._more_at else 1.0
