@@ -181,6 +181,7 @@ class Dispatcher:
             turns.in_flight + peers.in_flight,
             max(turns.pressed_at, peers.pressed_at),
             turns.refused_at,
+            max(turns.lent_at, peers.lent_at),
             turns.crowded or peers.crowded,
             float(health.limits.total),
         )

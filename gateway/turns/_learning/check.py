@@ -14,11 +14,11 @@ from typing import Final
 _MORE: Final = 0.25  # of a pace, or of a second's answers. So it adds at most a quarter of a second of queue
 _LESS: Final = 0.65  # of the load. With no queue to spare, answers fall by far more than chance gives
 _AS_MANY: Final = 0.88  # of the answers: a third of the way to what that would give
-_SLOW_SECONDS: Final = 0.4  # for the mean answer. A quicker DSP makes no top-up late
+_SLOW_SECONDS: Final = 0.4  # for the mean answer. With nothing refused, twice that does no harm
 _ANSWERS: Final = 80  # in a count, which give a rate to about a tenth. It also lasts a second
 _LONGEST_SECONDS: Final = 6.0  # of a count, and for the load to fall
 _SETTLES_SECONDS: Final = 2.0  # at the most, before a new load shows in the answers
-_RESTS: Final = 3  # times as long as a trial that has lost, so that the learner's limit is mostly in force
+_RESTS: Final = 4  # times as long as a trial that has lost, so that the learner's limit is mostly in force
 _LONGEST_REST_SECONDS: Final = 60.0  # from trying less, which can leave a DSP partly idle
 _THRIFT: Final = 0.1  # a power, by which ten times the load must bring a quarter more to be the DSP's best
 _FADES: Final = 0.99  # with each count, so that what the check has found is forgotten in a minute or two
@@ -117,8 +117,8 @@ class Check:
         # Far more in flight than when the DSP did best is reason enough. Otherwise it tries now and then.
         is_far = min(window, _LESS * count.load) > self._best_load or self._cap < inf
         is_due = now >= self._less_at and (is_far or now > self._window_since + _LONGEST_REST_SECONDS)
-        is_slow = window < inf and count.latency > _SLOW_SECONDS and count.answers >= _ANSWERS
-        if self.factor == 1 and is_slow and is_due and not count.is_rising:
+        is_slow = window < inf and count.latency > (_SLOW_SECONDS if refusing else 2 * _SLOW_SECONDS)
+        if self.factor == 1 and is_slow and is_due and count.answers >= _ANSWERS and not count.is_rising:
             return _LESS
         is_draining = _LESS * count.load > window + _MORE * count.rate
         return 1 + _MORE if refusing and not is_draining and now >= self._more_at else 1.0

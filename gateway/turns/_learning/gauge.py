@@ -23,6 +23,7 @@ class Load(NamedTuple):
     in_flight: float
     pressed_at: float  # when anything was last refused or kept waiting
     refused_at: float  # when a request last waited in vain
+    lent_at: float
     crowded: bool  # a flood is being kept waiting
     expected_rate: float  # the configured capacity
 

@@ -49,10 +49,9 @@ class Pace:
         Refusals come back sooner than answers, so `read_to` says how far latency has been read.
         """
         count, seconds = self.count, now - self.count.start
-        if seconds < _SHORTEST_SECONDS:
-            return False
-        if self._cuts:
+        if self._cuts and seconds >= _SHORTEST_SECONDS:
             self._judge(now, trip)
+        if self._cuts or now - self.count.start < _SHORTEST_SECONDS:
             return False
         is_read = queueing or read_to > count.start + _SHORTEST_SECONDS / 2 or seconds > 1 + 2 * trip
         return (is_read or count.asked_seconds > 0) and self._look(now, trip, holding, queueing)

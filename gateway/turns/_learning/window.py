@@ -69,7 +69,7 @@ class Limiter:
             self.ceiling = Ceiling()
         self._highest = self.ceiling.review(now, gauge.capacity, self._aim.low, self._aim.most_held)
         if self._knee is not None:
-            self._aim.move(now, lean=now - load.refused_at <= 1 and not load.crowded)
+            self._aim.move(now, lean=load.lent_at < now - 1 <= load.refused_at and not load.crowded)
             if self._is_over(now, load) if holding else not load.in_flight:
                 self.lift()
         self._latency.may_lower = self._knee is None and onset.hold is None

@@ -2,6 +2,7 @@
 
 import pytest
 
+from gateway import _compiled
 from loadtests._dsp_model import DspSettings, Spell
 from loadtests._kinds import EIGHTY, KINDS, SIX, Kind, Trial, does_no_harm
 from loadtests._virtual import Request
@@ -82,6 +83,7 @@ def test_a_fixed_window_outlives_the_loss_of_the_leader_in_a_slow_spell():
     assert score(results, 7, 10)[:2] == (1, 1)
 
 
+@pytest.mark.skipif(_compiled.running() == _compiled.COMPILED, reason="compiled code cannot be patched")
 def test_a_window_that_the_learner_has_wrong_is_overruled():
     place = world(DspSettings(latency_seconds=0.2))
     limiter = place.gateways[0].health.limiter

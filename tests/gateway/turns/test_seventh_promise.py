@@ -304,17 +304,8 @@ def test_a_fixed_window_is_never_passed_and_still_shows_a_slow_dsp():
 
 def test_observe_holds_nothing_back_but_sees_a_slow_dsp_and_counts_what_it_would_have_refused():
     place, would_refuse = world(SLOW, traffic={"mode": "observe"}), []
-
-    class Watched:
-        def __getattr__(self, name, gateway=place.gateways[0]):
-            return getattr(gateway, name)
-
-        def ask(self, ticket, now, gateway=place.gateways[0]):
-            if gateway.ask(ticket, now):
-                would_refuse.append(ticket)
-
-    place.lives[0].rules.turns = Watched()
+    place.lives[0].watchers.append(lambda life: life.reason == "dsp-busy" and would_refuse.append(life))
     _, states = watched(place, arrivals(BUSY, 12))
-    late = [ticket.kind for ticket in would_refuse if ticket.asked_at >= 8]
+    late = [life.outcome for life in would_refuse if life.read_at >= 8]
     assert (states, set(late)) == ({"healthy", "slow"}, {"borrowed"})
     assert len(late) / 4 == pytest.approx(sum(flow.rate for flow in BUSY) - 165, rel=0.2)
