@@ -18,6 +18,7 @@ from gateway.runtime.repeating import repeating
 
 Result = TypeVar("Result")
 
+_OBJECTS_BEFORE_COLLECTING = 5000  # more than wait for learning at each tick, and then go by themselves
 _FILES_TO_SPARE = 1 << 20  # so that a reload can raise the limits
 
 
@@ -110,6 +111,7 @@ async def _serve(config_path: Path) -> None:
         # What start-up made lives for ever. Walking it would make each full collection a visible pause.
         gc.collect()
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BEFORE_COLLECTING)
         notify_systemd("READY=1")
         await stop.wait()
         notify_systemd("STOPPING=1")

@@ -256,9 +256,10 @@ class Life:
         return False
 
     def _fits(self) -> bool:
-        return self._has_place or self.lane.has_place(
-            self.user, self.srv, self._rules.shares.get(self.user, 1.0)
-        )
+        lane = self.lane
+        if self._has_place or lane.in_flight.held < lane.in_flight.open_below:
+            return True
+        return lane.has_place(self.user, self.srv, self._rules.shares.get(self.user, 1.0))
 
     def _take_place(self) -> None:
         if not self._has_place and self.state < SETTLED:

@@ -60,8 +60,7 @@ class Lane:
         self._by_srv: defaultdict[tuple[str, str], int] = defaultdict(int)  # priority requests in flight
 
     def has_place(self, user: str, srv: str, share: float) -> bool:
-        places = self.in_flight
-        if places.held < places.open_below or places.fits(user, 1, share):
+        if self.in_flight.fits(user, 1, share):
             return True
         return self.name == PRIORITY and self._by_srv[user, srv] < _OWN_PLACES
 

@@ -7,7 +7,6 @@ costs no request: the limits are lifted, and it starts afresh.
 
 import logging
 import math
-from collections import deque
 from collections.abc import Callable, Iterable
 from math import inf
 from typing import Final
@@ -28,8 +27,7 @@ _SMOOTHED_SECONDS: Final = 0.08  # of the number in flight, which is about the t
 _LATELY_SECONDS: Final = 0.5  # since another gateway lent, for it still to have borrowers to cut
 _SAVED_SECONDS: Final = 0.1  # of capacity, that an estimate of refusals lets pass at once
 _TINY_RATE: Final = 0.01  # so that a share of no traffic is still a number
-_MOST_NOTES: Final = 100_000
-_LEFT: Final = -1  # in a note, in place of a status
+_MOST_NOTES: Final = 100_000  # in case nothing ticks
 
 
 class Dispatcher:
@@ -41,8 +39,7 @@ class Dispatcher:
         self._part = 1.0  # this gateway's, of a cluster's traffic
         self._rate = self._owed = self._in_flight = self._spare = 0.0
         self._reports = 0
-        # A ticket, the time, a status, and the Retry-After or, as it leaves, the number in flight.
-        self._notes: deque[tuple[Ticket, float, int, float]] = deque(maxlen=_MOST_NOTES)
+        self._notes: list[Ticket] = []  # each as it leaves, and again as it is answered
         self._stragglers = Stragglers()
         self.faults = 0  # exceptions in learning
         self._settings = config.turns
@@ -94,8 +91,9 @@ class Dispatcher:
         return not self._holding and self._learning and self._would_refuse(ticket, now)
 
     def heard(self, ticket: Ticket, now: float, status: int, retry_after: float = 0.0) -> None:
-        if self._learning:
-            self._notes.append((ticket, now, status, retry_after))
+        if self._learning and ticket.in_flight:
+            ticket.heard_at, ticket.status, ticket.asked_to_wait_seconds = now, status, retry_after
+            self._notes.append(ticket)
         self.health.watch_for_outage(ticket, status)
         self._turns.end(ticket, now)
 
@@ -135,8 +133,9 @@ class Dispatcher:
         self._review(now)
 
     def _leaving(self, ticket: Ticket, now: float) -> None:
-        if self._learning:
-            self._notes.append((ticket, now, _LEFT, self._turns.in_flight + self.peers.in_flight))
+        if self._learning and len(self._notes) < _MOST_NOTES:
+            ticket.in_flight = self._turns.in_flight + self.peers.in_flight
+            self._notes.append(ticket)
 
     def _review(self, now: float) -> None:
         turns, limits, peers = self._turns, self.health.limits, self.peers
@@ -155,14 +154,15 @@ class Dispatcher:
 
     def _learn(self, nodes: int, now: float) -> Room:
         try:
-            while self._notes:
-                ticket, at, status, figure = self._notes.popleft()
-                if status == _LEFT:
-                    self.health.left(ticket, at, figure)
-                    self._stragglers.left(ticket)
-                else:
-                    self.health.heard(ticket, at, status, figure)
+            notes, self._notes = self._notes, []
+            for ticket in notes:
+                if ticket.is_known:
+                    self.health.heard(ticket, ticket.heard_at, ticket.status, ticket.asked_to_wait_seconds)
                     self._stragglers.answered(ticket)
+                else:
+                    ticket.is_known = True
+                    self.health.left(ticket, ticket.sent_at, ticket.in_flight)
+                    self._stragglers.left(ticket)
             for ticket in self._stragglers.found():
                 if not self._settings.window:  # nothing goes past one that an operator has fixed
                     self._turns.end(ticket, now)
@@ -170,7 +170,6 @@ class Dispatcher:
         except Exception as error:
             self.faults += 1
             log(logging.ERROR, "learning-failed", error=describe(error))
-            self._notes.clear()
             self.health.start_afresh()
             fixed = self._settings.window
             return Room.fixed_at(max(1, fixed // nodes)) if fixed else Room()

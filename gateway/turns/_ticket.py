@@ -52,6 +52,9 @@ class Ticket:
         self.timed = self.failed = False
         self.in_flight = 0.0  # as it left, itself included
         self.expected_queue_seconds = 0.0  # at a DSP of exactly the configured capacity
+        # The DSP's answer, which learning reads later, once it has come to know of the request.
+        self.heard_at = self.asked_to_wait_seconds = 0.0
+        self.status, self.is_known = 0, False
         self._request_id = request_id
         self._meter = ""
 

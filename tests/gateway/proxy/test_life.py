@@ -127,7 +127,7 @@ async def test_a_top_up_that_is_still_connecting_as_the_gateway_stops_is_in_the_
 
 async def test_a_fault_in_learning_costs_no_request_and_is_told(start, clock, caplog):
     gateway = await start()
-    gateway.service.gate.turns._notes.append((None, clock.now, 200, 0.0))
+    gateway.service.gate.turns._notes.append(None)
     clock.now += 1
     await eventually(lambda: logged(caplog, "learning-failed"))
     assert [(await gateway.send(user)).status for user in "ACE"] == [200] * 3
