@@ -9,6 +9,7 @@ from typing import Final
 
 _TAG: Final = b"ResponseCode>"
 _WITHIN_BYTES: Final = 4096
+_LONGEST_BYTES: Final = 64  # of a code, with any spaces around it
 _CODE: Final = re.compile(rb"\s*([EIW][0-9]{1,6})\s*")
 _COMPRESSED: Final = (b"\x1f\x8b", b"\x78")  # gzip and deflate
 _MOST_CODES: Final = 400  # twice as many as DUIS has. They become labels, so they are bounded
@@ -17,11 +18,10 @@ _known: Final[dict[bytes, str]] = {}
 
 def response_code(body: bytes) -> str:
     """Empty if the answer has none, and "other" if it is not one of DUIS's form."""
-    at = body.find(_TAG, 0, _WITHIN_BYTES)
-    if at < 0:
+    rest = body[:_WITHIN_BYTES].partition(_TAG)[2]
+    if not rest:
         return _of_compressed(body) if body.startswith(_COMPRESSED) else ""
-    at += len(_TAG)
-    text = body[at : max(at, body.find(b"<", at, at + 64))]
+    text = rest[:_LONGEST_BYTES].partition(b"<")[0]
     if (code := _known.get(text)) is None:
         if not (found := _CODE.fullmatch(text)) or len(_known) >= _MOST_CODES:
             return "other"

@@ -25,7 +25,7 @@ REJECTED = samples.response(request_id("A", 1), "2.2", "E19")
         (zlib.compress(REJECTED), "E19"),
         (b"<ns2:ResponseCode>\n  W110101 </ns2:ResponseCode>", "W110101"),
         (b"<ResponseCode>I0\t\x00</ResponseCode>", "other"),
-        (b"<ResponseCode>E1", "other"),
+        (b"<ResponseCode></ResponseCode>", "other"),
         (b"<html>Bad gateway</html>", ""),
         (b"x is not deflate", ""),
         (b"", ""),
