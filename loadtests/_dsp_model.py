@@ -81,7 +81,7 @@ class Spell(Section):
 
     @property
     def meets_all(self) -> bool:
-        return self.requests == self.meters == 1 and self.server is self.sender is None
+        return self.requests == self.meters == 1 and self.server is None and self.sender is None
 
     def strength(self, now: float) -> float:
         end = self.end or math.inf
