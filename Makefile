@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --dist worksteal
+PYTEST := $(BIN)/pytest --dist worksteal
 
 .PHONY: demo compile test test-all lint bench clean
 
@@ -10,12 +10,12 @@ demo: .venv/.runtime  ## A storm against a mock DSP, unprotected and then throug
 compile: .venv/.dev  ## The request path, if it has changed. Without a C compiler it stays pure Python
 	-$(BIN)/python -m gateway._compiled
 
-test: .venv/.dev  ## The quick tests, on every core
-	$(PYTEST) -m "not slow"
+test: .venv/.dev  ## The quick tests, four at a time, since many only wait
+	$(PYTEST) -n 4 -m "not slow"
 
 test-all: compile  ## The rest: long sweeps, real-time storms and browsers, and then the gateway again as compiled
-	$(PYTEST) -m slow
-	$(PYTEST) --compiled tests/gateway
+	$(PYTEST) -n 3 -m slow
+	$(PYTEST) -n 4 --compiled tests/gateway
 
 lint: .venv/.dev  ## The linter, the type checker and the direction of imports
 	$(BIN)/ruff check .

@@ -27,7 +27,13 @@ class Clock:
     """Stands still until `now` is moved."""
 
     def __init__(self, now=1000.0):
+        self.timers = []  # each is called as it moves, so that a test never races a gateway's real timer
         self.now = now
+
+    def __setattr__(self, name, value):
+        super().__setattr__(name, value)
+        for timer in self.timers if name == "now" else ():
+            timer(value)
 
     def __call__(self):
         return self.now
@@ -175,6 +181,7 @@ def _session():
 async def running(config_path, **clocks):
     """In this process. `clock` and `wall_clock` may be passed in."""
     async with Service(config_path, **clocks).running() as service, _session() as session:
+        getattr(clocks.get("clock"), "timers", []).append(service.gate.turns.tick)
         scheme = "https" if service.control.tls else "http"
         operator = f"http://127.0.0.1:{service.operator.port}"
         yield Running(f"{scheme}://127.0.0.1:{service.traffic.port}", operator, session, service)

@@ -128,7 +128,6 @@ async def test_the_retry_after_of_the_dsp_is_passed_on_to_those_held_back(start,
     gateway, dsp.answer = await start(lambda: 1_800_000_000), too_many
     for user in "ACACAC":
         clock.now += 0.05
-        gateway.service.gate.turns.tick(clock.now)  # as the timer would have, in that time
         assert (await gateway.send(user)).status == 429
     *_, answer = [await gateway.send("E") for _ in range(3)]
     assert (answer.headers["Throttle-Reason"], answer.headers["Retry-After"]) == ("dsp-busy", "7")
