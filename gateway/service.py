@@ -162,7 +162,6 @@ class Service:
     def _close_second(self) -> None:
         gate, limits = self.gate, self.gate.limits
         gate.lives.count_late(gate.clock())
-        response_codes, priority_results = gate.tally.response_codes, gate.tally.priority_results
         counts, answers, errors = gate.tally.close_second()
         waited, wait_seconds, longest_wait_seconds = gate.tally.last_waits
         in_force = (limits.total, limits.available, limits.allocations, gate.mode, self.control.dsp_state)
@@ -181,8 +180,8 @@ class Service:
                 waited=waited,
                 wait_seconds=wait_seconds,
                 longest_wait_seconds=longest_wait_seconds,
-                response_codes=dict(response_codes),
-                priority_results=dict(priority_results),
+                response_codes=gate.tally.last_response_codes,
+                priority_results=gate.tally.last_priority_results,
                 tenths=self._tenths.close(counts),
             )
         )

@@ -15,6 +15,7 @@ from gateway.cluster._board import Board
 from gateway.control import Control
 from gateway.proxy.gate import Gate
 from gateway.proxy.tally import Second
+from gateway.runtime import post_notice
 from gateway.runtime.logs import log
 from gateway.runtime.repeating import repeating
 
@@ -136,10 +137,7 @@ class Node(Collector):
             ("sharing", admitter.joined and failing),
             ("silent", admitter.joined and silent > 0 and kept),
         ):
-            if notice:
-                self._notices[name] = notice
-            else:
-                self._notices.pop(name, None)
+            post_notice(self._notices, name, notice or "")
 
     async def close(self) -> None:
         with without_redis():

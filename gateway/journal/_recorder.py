@@ -20,6 +20,7 @@ from gateway.journal._unwritten import LOST, Unwritten
 from gateway.journal._writer import Writer
 from gateway.proxy.gate import Gate
 from gateway.proxy.tally import Second
+from gateway.runtime import post_notice
 from gateway.runtime.logs import log
 
 # What may wait in memory: loose while a write is stuck, and packed while writes fail.
@@ -135,11 +136,9 @@ class Recorder:
         except InputError as error:
             self._failures.inc()
             log(logging.ERROR, "journal-failed", error=str(error))
-        if self._access_log and (problem := self._access_log.problem):
-            service.notices["access-log"] = f"The access log is losing lines: {problem}."
+        if problem := self._access_log.problem if self._access_log else "":
             log(logging.ERROR, "access-log-failed", error=problem)
-        else:
-            service.notices.pop("access-log", None)
+        post_notice(service.notices, "access-log", problem and f"The access log is losing lines: {problem}.")
 
     def _store(
         self, node: str, loose: list[Loose], gaps: list[Gap], counted: list[Counted], now: float

@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from gateway.engines.base import Engine
+from gateway.runtime import post_notice
 from gateway.runtime.repeating import repeating
 
 
@@ -46,13 +47,10 @@ class _Connections(Collector):
         yield rates
 
     async def look(self) -> None:
-        if rates := self._engine.reconnects.rates:
-            named = ", ".join(f"{client} ({rate:,.0f} a second)" for client, rate in rates.items())
-            self._notices["reconnecting"] = (
-                f"New connections keep coming from {named}. Ask for connections to be kept open and reused."
-            )
-        else:
-            self._notices.pop("reconnecting", None)
+        rates = self._engine.reconnects.rates
+        named = ", ".join(f"{client} ({rate:,.0f} a second)" for client, rate in rates.items())
+        notice = f"New connections keep coming from {named}. Ask for connections to be kept open and reused."
+        post_notice(self._notices, "reconnecting", named and notice)
         await asyncio.sleep(0.5)
 
 

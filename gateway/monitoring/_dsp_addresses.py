@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from gateway.engines.base import Engine
+from gateway.runtime import post_notice
 from gateway.runtime.repeating import repeating
 from gateway.upstream import STATES, Servers
 
@@ -89,10 +90,7 @@ class _Metrics(Collector):
 async def attach_dsp_addresses(service: _Host) -> AsyncIterator[None]:
     async def look() -> None:
         for subject, notice in _notices(service.engine.lines).items():
-            if notice:
-                service.notices[subject] = notice
-            else:
-                service.notices.pop(subject, None)
+            post_notice(service.notices, subject, notice)
         await asyncio.sleep(_LOOK_EVERY_SECONDS)
 
     service.registry.register(_Metrics(service.engine.lines))

@@ -16,6 +16,7 @@ from allocator.store import Watch
 from gateway.config.tls import ends_of
 from gateway.control import ClockSteps, Control
 from gateway.engines.base import Engine
+from gateway.runtime import post_notice
 from gateway.runtime.logs import log
 from gateway.runtime.repeating import repeating
 
@@ -46,7 +47,7 @@ def _counter(name: str, about: str, label: str, counts: Mapping[str, int]) -> Me
 
 class Upkeep(Collector):
     def __init__(self, service: _Host) -> None:
-        self._service = service
+        self._service, self._notices = service, service.notices
         self._removals: dict[str, tuple[int, float]] = {}  # by store: how many, and when the last was seen
 
     def _ends(self) -> dict[tuple[str, str], float]:
@@ -96,18 +97,18 @@ class Upkeep(Collector):
                 soonest = f"The certificate of {name} {when}. Tell its owner."
             else:
                 soonest = f"{role} ({name}) {when}. Replace it, and reload."
-        self._post("certificates", soonest)
-        self._post("open-files", control.files.lowered)
+        post_notice(self._notices, "certificates", soonest)
+        post_notice(self._notices, "open-files", control.files.lowered)
         await asyncio.sleep(_LOOK_EVERY_SECONDS)
 
     async def look_at_stores(self) -> None:
         control = self._service.control
         for store in control.stores:
             failing = f"The {store.name} cannot be written: {store.failure} ({store.path}). {_MEANWHILE}"
-            self._post(store.name, store.failure and failing)
-            self._post(f"{store.name} removed", self._removal(store))
+            post_notice(self._notices, store.name, store.failure and failing)
+            post_notice(self._notices, f"{store.name} removed", self._removal(store))
         unpublished = f"Next month's allocations cannot be published: {control.publish_error}"
-        self._post("publishing", control.publish_error and unpublished)
+        post_notice(self._notices, "publishing", control.publish_error and unpublished)
         await asyncio.sleep(_LOOK_AT_STORES_SECONDS)
 
     def _removal(self, store: Watch) -> str:
@@ -119,12 +120,6 @@ class Upkeep(Collector):
         if now > at + _REMOVAL_NOTICE_SECONDS:
             return ""
         return f"The {store.name} was removed or replaced, and has begun again ({store.path}). Find out why."
-
-    def _post(self, subject: str, notice: str) -> None:
-        if notice:
-            self._service.notices[subject] = notice
-        else:
-            self._service.notices.pop(subject, None)
 
 
 @asynccontextmanager

@@ -68,6 +68,8 @@ class Tally:
         # For the second in progress, like `counts`.
         self.response_codes: defaultdict[str, int] = defaultdict(int)
         self.priority_results: defaultdict[str, int] = defaultdict(int)
+        self.last_response_codes: Mapping[str, int] = {}
+        self.last_priority_results: Mapping[str, int] = {}
         self.dsp_failures: defaultdict[str, int] = defaultdict(int)  # by Failure.label
         self.dsp_seconds = Histogram(0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10, 30)
         self.delay_seconds = Histogram(0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5)
@@ -107,7 +109,8 @@ class Tally:
         """The counts, DSP answers and DSP errors (failures and 5xx) since the last call."""
         self.last_counts, self.counts = dict(self.counts), defaultdict(int)
         self.last_waits, self._waits = self._waits, (0, 0.0, 0.0)
-        self.response_codes, self.priority_results = defaultdict(int), defaultdict(int)
+        self.last_response_codes, self.response_codes = dict(self.response_codes), defaultdict(int)
+        self.last_priority_results, self.priority_results = dict(self.priority_results), defaultdict(int)
         self.last_rejections, self._rejected = self._rejected, {}
         self.last_dsp_seconds, self._dsp_seconds = (
             self.dsp_seconds.sum - self._dsp_seconds,

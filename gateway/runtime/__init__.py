@@ -1,7 +1,8 @@
-"""What every part needs of its process: the log, background loops, and listening sockets."""
+"""What every part needs of its process: the log, notices, background loops, and listening sockets."""
 
 from gateway.runtime._accepting import accepting, peek
 from gateway.runtime._build import version
+from gateway.runtime._notices import post_notice
 from gateway.runtime._systemd import inherited_sockets, notify_systemd
 
-__all__ = ["accepting", "inherited_sockets", "notify_systemd", "peek", "version"]
+__all__ = ["accepting", "inherited_sockets", "notify_systemd", "peek", "post_notice", "version"]

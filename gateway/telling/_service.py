@@ -10,6 +10,7 @@ from gateway.control import Control
 from gateway.monthly.months import month_name, next_month
 from gateway.proxy.gate import Gate
 from gateway.proxy.tally import Second
+from gateway.runtime import post_notice
 from gateway.runtime.repeating import repeating
 from gateway.telling._outbox import Outbox
 from gateway.telling._own_page import OwnPage
@@ -70,10 +71,7 @@ async def attach(service: _Host) -> AsyncIterator[None]:
     async def look() -> None:
         mail = await asyncio.to_thread(_retry_mail, outbox, gate)
         for subject, notice in (("mail", mail), ("measured", _sharp_moves(service.control))):
-            if notice:
-                service.notices[subject] = notice
-            else:
-                service.notices.pop(subject, None)
+            post_notice(service.notices, subject, notice)
         await asyncio.sleep(_LOOK_EVERY_SECONDS)
 
     try:
