@@ -161,7 +161,7 @@ class Dispatcher:
                     self._stragglers.answered(ticket)
                 else:
                     ticket.is_known = True
-                    self.health.left(ticket, ticket.sent_at, ticket.in_flight)
+                    self.health.left(ticket, ticket.sent_at)
                     self._stragglers.left(ticket)
             for ticket in self._stragglers.found():
                 if not self._settings.window:  # nothing goes past one that an operator has fixed
@@ -196,8 +196,9 @@ class Dispatcher:
 
     def _keep_own_part(self, room: Room, now: float) -> None:
         part, own, peers = self._part, self._in_flight, self.peers
-        by_right = room.window * (self._owed + _TINY_RATE) / (self._owed + peers.owed + _TINY_RATE)
-        room.window = max(1.0, by_right, own + (room.window - own - peers.in_flight) * part)
+        by_right = (self._owed + _TINY_RATE) / (self._owed + peers.owed + _TINY_RATE)
+        room.drain *= max(part, by_right)
+        room.window = max(1.0, room.window * by_right, own + (room.window - own - peers.in_flight) * part)
         room.lending = max(0.0, own + (room.lending - own - peers.in_flight) * part)
         room.flood /= peers.count + 1
         room.large = max(1.0, room.large / (peers.count + 1))

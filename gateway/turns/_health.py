@@ -18,6 +18,7 @@ from gateway.admission import Admission, Limits
 from gateway.admission.terms import EXEMPT, PRIORITY
 from gateway.config import RecoverySettings
 from gateway.turns._learning.check import Check
+from gateway.turns._learning.failures import Failures
 from gateway.turns._learning.gauge import Gauge, Load
 from gateway.turns._learning.latency import Latency
 from gateway.turns._learning.pace import Pace
@@ -74,17 +75,16 @@ class Health:
         self._clear_at = now + seconds
         return seconds
 
-    def left(self, ticket: Ticket, now: float, in_flight: float) -> None:
+    def left(self, ticket: Ticket, now: float) -> None:
         """The DSP is judged by the requests that are protected. Transforms may have workers of their own."""
         count = 1 if ticket.turn in (FIRST, SECOND) else 0
         ticket.expected_queue_seconds = self._add_load(count, now)  # bursts that the six promises allow
         self.sent += count
         if ticket.borrowed:
             self._borrowed_at[ticket.user] = now
-        ticket.in_flight = in_flight
         if not ticket.large and ticket.kind != EXEMPT:
             modest = ticket.turn == SECOND and now - self._borrowed_at.get(ticket.user, -inf) > 1
-            self._latency.left(ticket, now, in_flight, protected=modest or ticket.turn == FIRST)
+            self._latency.left(ticket, now, protected=modest or ticket.turn == FIRST)
 
     def heard(self, ticket: Ticket, now: float, status: int, retry_after: float) -> None:
         shed = (status == UNREACHED or status in _SHEDDING) and now - ticket.sent_at < _PROMPT_SECONDS
@@ -162,6 +162,8 @@ class Health:
             self._queue_seen_at = now
         trip = gauge.round_trip_seconds
         queueing = now - self._queue_seen_at < _QUEUE_LASTS_SECONDS + trip
+        if self.limiter.brake < inf and not pace.cuts:  # only failures come back from a DSP that has paused
+            pace.count = Failures()
         if pace.review(now, trip, self._latency.read_to, holding=holding, queueing=queueing):
             self.limiter.onset.shed_at = now
         elif pace.blameless_at == now:
@@ -175,6 +177,7 @@ class Health:
         self._flooded, limited, confirmed = flooded, learnt.window < inf, learnt.queue_is_confirmed
         troubled = self._latency.overdue(now) > _OVERDUE_SECONDS or gauge.delay > gauge.queue_seconds
         room = Room(learnt.window, learnt.lending)
+        room.drain = max(self._total, learnt.capacity)
         room.flood = inf if limited else self.limiter.flood(load)
         room.large = learnt.large if confirmed else float(FEW_LARGE) if troubled or limited else inf
         room.pace, room.paced_user, room.paces_owed = (
@@ -200,9 +203,10 @@ class Health:
         won = check.review(
             now, self._latency.answers, load.in_flight, window, refusing=refusing and confirmed
         )
-        if won and confirmed:
+        if won and holding:
             limiter.take_over(won, now)
-        window, lending = check.limits(*limiter.limits())
+            confirmed = True
+        window, lending = check.limits(*limiter.limits()) if confirmed else limiter.limits()
         return Learnt(window, lending, confirmed, self._gauge.capacity, limiter.large)
 
     def note_window_full(self) -> None:

@@ -84,6 +84,7 @@ class Room:
         self.flood = inf  # of the third turn alone
         self.large = inf
         self.pace = inf  # requests a second, for a DSP that sheds and does not queue
+        self.drain = inf  # requests a second of turn 2 that have had to wait, so that they make no burst
         self.paced_user: str | None = None  # if the DSP sheds only this user's
         self.paces_owed = True  # or borrowed requests alone, since other gateways have those to give up first
         # Until the DSP is shown to be weak, requests are only delayed.

@@ -21,8 +21,6 @@ _CYCLE_SECONDS: Final = 3.0  # or as many round trips
 _DIP_SHARE: Final = 0.35  # of a cycle
 _LONG_QUEUE_SECONDS: Final = 0.6  # with such a queue it dips throughout, and falls at once
 _DEEPEST: Final = 0.75  # of the knee, when only borrowers are held back
-_FURTHER_EVERY: Final = 6  # cycles, one goes further each way, in case the knee is wrong beyond its doubt
-_TRUSTED_LATENCY_SECONDS: Final = 0.25  # too short to be hiding a queue that matters
 _GLIDE: Final = 0.6  # of the distance, over which a limit rises. It falls in half that time
 
 
@@ -30,7 +28,7 @@ class Aim:
     def __init__(self, gauge: Gauge, level: float) -> None:
         self.low = self._middle = self._high = level  # the likeliest knee, and one to each side
         self.window = self.lending = self.most_held = level  # the last with no queue, lately
-        self._gauge, self._cycles, self._goes_further, self._moved_at = gauge, 0.0, False, -inf
+        self._gauge, self._cycles, self._moved_at = gauge, 0.0, -inf
         self._error = 0.0  # requests, by which chance moves a reading
         self._distance = 0.0  # seconds of latency that are unlikely to be work
 
@@ -40,14 +38,11 @@ class Aim:
         self._cycles += gauge.spacing_seconds / _CYCLE_SECONDS / max(1.0, gauge.lag_seconds)
         if reading.delay > _LONG_QUEUE_SECONDS:
             self._cycles = 0.0
-        self._goes_further = self._cycles % _FURTHER_EVERY > _FURTHER_EVERY - 1
         self._distance = max(0.0, reading.normal - 2 * scatter)
         self._error = gauge.rate * min(_RISE_SECONDS, scatter / sqrt(reading.timed))
         beyond = most - gauge.calm_in_flight
         most += max(gauge.rate * _RISE_SECONDS, min(_RISE * most, max(-beyond, _RISE * beyond)))
         self.low, self._middle, self._high = [min(most, knee.quantile(at)) for at in (_LOW, 1 / 2, _HIGH)]
-        if self._goes_further and reading.normal > _TRUSTED_LATENCY_SECONDS:
-            self.low = min(self.low, self._middle - 2 * _LENT * gauge.rate * gauge.queue_seconds)
 
     def move(self, now: float, *, lean: bool) -> None:
         """A step would leave gaps and bunches on the way to a distant DSP, so the limits glide."""
@@ -65,8 +60,7 @@ class Aim:
         gauge, middle, dips = self._gauge, self._middle, self._cycles % 1 < _DIP_SHARE
         low, high = self.low - _LENT * self._error, self._high + self._error / 2
         if lean:
-            level = low if dips else high if self._goes_further else middle
-            window = max(1.0, level + gauge.rate * _LEAN_SECONDS)
+            window = max(1.0, (low if dips else middle) + gauge.rate * _LEAN_SECONDS)
             return window, window
         rate = max(gauge.rate, gauge.capacity)
         queued = rate * gauge.queue_seconds + 1

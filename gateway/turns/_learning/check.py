@@ -69,8 +69,10 @@ class Check:
         """The level that has just won a trial, or 0. `answers` is a running total."""
         count, before, self._cuts_owed = self._count, self._before, self._cuts_owed or refusing
         if window == inf:
-            self._window_since, self._cap, self._less_rest_seconds = now, inf, 0.0
-            self.factor = max(1.0, self.factor)
+            self._window_since, self._less_rest_seconds, self.factor = now, 0.0, max(1.0, self.factor)
+            if in_flight > 2 * self._cap:  # it has thrashed at such a load, and would be quick to again
+                level, self._cap, self.factor = self._cap, inf, 1.0
+                return level
         if self.factor < 1 and self._less < _AS_MANY * in_flight < before.load and now < count.start:
             count.start = min(now + min(_SETTLES_SECONDS, before.latency), self._tried_at + _LONGEST_SECONDS)
         is_complete = count.add(now, answers, in_flight)
@@ -81,7 +83,10 @@ class Check:
         best = (_FADES * self._best_merit, self._best_load)
         self._best_merit, self._best_load = max(best, (count.rate / (1 + count.load) ** _THRIFT, count.load))
         if self.factor > 1 and not refusing and count.load > window and not count.is_above(before):
-            self._count = _Count(now)  # all that is owed fits only in the extra room, so that stays
+            self._count, self._tried_at = (
+                _Count(now),
+                now,
+            )  # what is owed needs the extra room, so it stays
             return 0.0
         tried, won = self.factor, self._judge(count, now, window)
         half_way = sqrt(count.load * (self._best_load + 1))  # to the best, as a ratio, if there is a hurry

@@ -93,7 +93,7 @@ class Latency:
         self.first_answer_at = self._first_left_at = inf
         self.scatter = 0.0  # how much two answers to the same SRV usually differ
         self.front_delay = 0.0  # of the latest request to leave that has been answered
-        self.read_to = -inf  # when the last cohort that was read began to leave
+        self.read_to = self.closed_to = -inf  # when the last cohort to be read, or closed, began to leave
         self._failing_seconds = 0.0  # that failed requests have been in flight, in all
         self._normal: dict[str, float] = {}
         self._usual: dict[str, float] = {}  # the quickest tenth, over the last few blocks
@@ -105,12 +105,12 @@ class Latency:
         self._delay = self._stalled_for = 0.0
         self._read_at = self._overtaken_at = self._time_next_at = -inf
 
-    def left(self, ticket: Ticket, now: float, in_flight: float, *, protected: bool) -> None:
+    def left(self, ticket: Ticket, now: float, *, protected: bool) -> None:
         """A flood may not meet the queue that top-ups meet, so it is timed only for want of anything else."""
         if self.answers < _MOST:
             # The first answers are the quickest, so at first the scatter is guessed from the mean latency.
             self._first_left_at, self._left = min(self._first_left_at, now), self._left + 1
-            mean = in_flight * min(2.0, now - self._first_left_at) / self._left
+            mean = ticket.in_flight * min(2.0, now - self._first_left_at) / self._left
             self.scatter = max(self.scatter, _FIRST_SCATTER * mean)
         if ticket.srv in self._normal:
             self._behind.append(ticket)
@@ -194,7 +194,7 @@ class Latency:
             longest = self.cohort_seconds if self._has_enough(cohort) else 1 + min(1.0, self.scatter)
             if now - cohort.opened_at >= longest:
                 self._closed.append(cohort)
-                self._open = None
+                self._open, self.closed_to = None, cohort.opened_at
         while self._closed:
             ready, reading = self._read(self._closed[0], now)
             if not ready:

@@ -26,7 +26,7 @@ _COLLAPSE_GROWTH: Final = 0.25  # seconds a second, too fast to wait for reading
 
 
 class Hold:
-    """It keeps the number in flight down to `level`, until a cohort that left there has been read."""
+    """It keeps the number in flight down to `level`, so that a cohort that left there can be read."""
 
     def __init__(self, before: Reading, level: float, now: float) -> None:
         self.readings, self.level = [before], level
@@ -78,8 +78,11 @@ class Onset:
         return False
 
     def is_collapse(self, now: float, load: Load) -> bool:
-        """Answers keep coming, and each is much later than the last. That shows long before a reading."""
+        """Answers keep coming, each much later than the last. That shows long before the next reading."""
         steps, delay, scatter = self._steps, self._latency.front_delay, self._latency.scatter
+        was_late = self._gauge.recent[-1].unexplained if self._gauge.recent else 0.0
+        if min(was_late, self._latency.overdue(now)) - scatter > _SUSPECT_DELAY_SECONDS:
+            return True
         step = min(_STEP_SECONDS, _STEP_SECONDS / 2 + scatter)
         if delay < max(0.0, steps[-1][1] - max(step, scatter) / 2):
             self._steps = [(now, max(0.0, delay))]
@@ -103,6 +106,8 @@ class Onset:
                 self._latency.start_cohort()
         elif hold and not in_flight and now > hold.bottom_at + _LONGEST_HOLD_SECONDS:  # traffic has stopped
             self.hold = None
+        elif hold and self.baseline_is_trusted and self._latency.closed_to >= hold.bottom_at:
+            hold.level = inf  # a cohort has left, and holding on until it is read would only make others late
 
     def _flow(self, reading: Reading, load: Load) -> float:
         """Answers a second. Counting them gives too few when they have paused, or only just begun to come."""
@@ -111,14 +116,9 @@ class Onset:
 
     def _is_evident(self, reading: Reading, now: float) -> bool:
         gauge, late, growth = self._gauge, reading.unexplained, self._gauge.growth()
-        suspect = max(_SUSPECT_DELAY_SECONDS, 2 * gauge.queue_seconds)
-        later_still = self._latency.overdue(now) - self._latency.scatter  # are those that have left since
-        return (
-            now - self.shed_at < 1
-            or (late > max(_TELLING_SECONDS, 2 * gauge.queue_seconds) and growth > _FAST_GROWTH)
-            or (gauge.lasting().unexplained > 2 * suspect and growth > 0)
-            or (late > suspect and later_still > _SUSPECT_DELAY_SECONDS)
-        )
+        is_long = gauge.lasting().unexplained > 2 * max(_SUSPECT_DELAY_SECONDS, 2 * gauge.queue_seconds)
+        is_fast = late > max(_TELLING_SECONDS, 2 * gauge.queue_seconds) and growth > _FAST_GROWTH
+        return now - self.shed_at < 1 or is_fast or (is_long and growth > 0)
 
     def _furthest_apart(self, hold: Hold, since: float, load: Load) -> tuple[Reading, Reading, float]:
         """The last reading and another, the fuller first, and the seconds of traffic between them."""

@@ -40,7 +40,7 @@ class Pace:
         self.quiet_until = self._changed_at = -inf  # the first is by the DSP's Retry-After
         self._usual: dict[str | None, tuple[float, float]] = {}  # by user or for all: a share, and until when
         self._share_before, self.blameless_at = 0.0, -inf  # when a cut last showed that load is no cause
-        self._cuts = 0  # that have not yet been seen to help
+        self.cuts = 0  # that have not yet been seen to help
         self._met_twice = False  # once may have been a moment's trouble
 
     def review(self, now: float, trip: float, read_to: float, *, holding: bool, queueing: bool) -> bool:
@@ -49,9 +49,9 @@ class Pace:
         Refusals come back sooner than answers, so `read_to` says how far latency has been read.
         """
         count, seconds = self.count, now - self.count.start
-        if self._cuts and seconds >= _SHORTEST_SECONDS:
+        if self.cuts and seconds >= _SHORTEST_SECONDS:
             self._judge(now, trip)
-        if self._cuts or now - self.count.start < _SHORTEST_SECONDS:
+        if self.cuts or now - self.count.start < _SHORTEST_SECONDS:
             return False
         is_read = queueing or read_to > count.start + _SHORTEST_SECONDS / 2 or seconds > 1 + 2 * trip
         return (is_read or count.asked_seconds > 0) and self._look(now, trip, holding, queueing)
@@ -63,9 +63,9 @@ class Pace:
         if not self.capacity:  # everything was refused, so it is over when the DSP said or when answers come
             if now >= self.quiet_until:
                 self.lift()
-        elif min(now - pressed_at, since) > _CALM_SECONDS * (1 + self._cuts) + trip:
+        elif min(now - pressed_at, since) > _CALM_SECONDS * (1 + self.cuts) + trip:
             self.lift()
-        elif holding and self._cuts <= self._met_twice:
+        elif holding and self.cuts <= self._met_twice:
             part = since / max(_BACK_IN_SECONDS * self._met_twice, 1.0, 2 * trip)
             gain = _CUT_TO + (1 - _CUT_TO) * part * part * part if self._met_twice else _CUT_TO * 2**part
             self.rate = self.capacity * gain
@@ -73,7 +73,7 @@ class Pace:
                 self.lift()
 
     def lift(self) -> None:
-        self.rate, self.only, self.capacity, self._cuts, self.quiet_until = inf, None, 0.0, 0, -inf
+        self.rate, self.only, self.capacity, self.cuts, self.quiet_until = inf, None, 0.0, 0, -inf
         self.is_confirmed, self._met_twice, self.count = False, False, Failures()
 
     def _usual_share(self, user: str | None, now: float) -> float:
@@ -101,12 +101,12 @@ class Pace:
         self.holds_owed = (self.is_confirmed and self.holds_owed) or _is_over(_SEVERE, failures, answers)
         self.is_confirmed = self.is_confirmed or not self.capacity or (self.holds_owed and not holding)
         self._cut(now, self.capacity * _CUT_TO, trip)
-        self._cuts = int(holding)
+        self.cuts = int(holding)
         self.count = self.count if holding else Failures()
         return False
 
     def _cut(self, now: float, rate: float, trip: float) -> None:
-        self.rate, self._changed_at, self._cuts = max(_LOWEST_RATE, rate), now, self._cuts + 1
+        self.rate, self._changed_at, self.cuts = max(_LOWEST_RATE, rate), now, self.cuts + 1
         self.count = Failures(now + max(trip, self.count.slowest_seconds) + _SHORTEST_SECONDS / 2, now)
 
     def _judge(self, now: float, trip: float) -> None:
@@ -114,7 +114,7 @@ class Pace:
         if max(answers * self._share_before, float(failures)) < _ENOUGH:
             return
         if failures / answers - usual < _HELPED * (self._share_before - usual):
-            self.is_confirmed, self._cuts, self.count = True, 0, Failures()
+            self.is_confirmed, self.cuts, self.count = True, 0, Failures()
             self.capacity = min(self.capacity, self.rate / _CUT_TO)
             self._changed_at = self._changed_at if self._met_twice else now
             if not self.capacity:
@@ -122,8 +122,8 @@ class Pace:
         elif not self.capacity:
             self.count = Failures(now)
         elif _is_over(2 * self._share_before, failures, answers):  # the DSP has changed, so look again
-            self._cuts = 0
-        elif self._cuts < (_MOST_CUTS if self._met_twice else _MOST_CUTS // 2):
+            self.cuts = 0
+        elif self.cuts < (_MOST_CUTS if self._met_twice else _MOST_CUTS // 2):
             self.holds_owed = _is_over(_SEVERE, failures, answers)
             self._cut(now, self.rate * _CUT_TO * _CUT_TO, trip)
         else:

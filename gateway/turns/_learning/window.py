@@ -28,7 +28,7 @@ class Limiter:
         self.large = 1.0  # how many large requests may be in flight
         self.ceiling, self.onset = Ceiling(), Onset(latency, gauge)
         self._latency, self._gauge = latency, gauge
-        self._highest, self._brake = (inf, inf), inf
+        self._highest, self.brake = (inf, inf), inf
         self._knee: Knee | None = None
         self._aim, self._began_at = Aim(gauge, 0.0), -inf
 
@@ -40,7 +40,7 @@ class Limiter:
     def limits(self) -> tuple[float, float]:
         """The window, and where lending stops."""
         if self._knee is None:
-            level = self._brake if self.onset.hold is None else self.onset.hold.level
+            level = self.brake if self.onset.hold is None else self.onset.hold.level
             return level, level
         return min(self._aim.window, self._highest[0]), min(self._aim.lending, self._highest[1])
 
@@ -55,7 +55,7 @@ class Limiter:
         for reading in self._latency.readings(now):
             self._measure(reading, load)
             if self._knee is None:
-                if reading.stalled or onset.is_queue(now, load, holding=holding, braking=self._brake < inf):
+                if reading.stalled or onset.is_queue(now, load, holding=holding, braking=self.brake < inf):
                     self._begin(now, load.expected_rate)
             elif not holding and onset.has_passed(reading, now):
                 self.lift()
@@ -75,7 +75,7 @@ class Limiter:
         self._latency.may_lower = self._knee is None and onset.hold is None
         # Readings come too late for a sudden collapse. This only delays, and ends with the next answers.
         overdue = self._latency.overdue(now) > max(_OVERDUE_SECONDS, 2 * gauge.queue_seconds)
-        self._brake = min(self._brake, load.in_flight + FEWEST_TO_BLAME) if overdue else inf
+        self.brake = min(self.brake, load.in_flight + FEWEST_TO_BLAME) if overdue else inf
 
     def stand_by(self, now: float, load: Load) -> None:
         """Keeps up with the readings while another gateway leads."""
@@ -90,7 +90,7 @@ class Limiter:
         self._knee, self._aim, self.ceiling = self._afresh(level), Aim(self._gauge, level), Ceiling()
 
     def lift(self) -> None:
-        self._knee, self.onset.hold, self._brake = None, None, inf
+        self._knee, self.onset.hold, self.brake = None, None, inf
         self._gauge.recent.clear()
 
     def _begin(self, now: float, expected_rate: float) -> None:

@@ -44,6 +44,7 @@ _NOTICED_WAIT_SECONDS: Final = 0.1  # a shorter one is no reason to keep a limit
 _OWN_PLACES: Final = 4.0  # of turn 1, however small the window is
 _MOST_TAKEN_ALONG: Final = 8  # more than any one job sends to a meter
 _STANDING_WAIT: Final = 0.25  # of the whole. In a standing queue that serves as many, and sooner
+_DRAIN_SAVED_SECONDS: Final = 0.015  # a few ticks' worth, or a late tick would slow the drain
 _SPARE_TOKENS: Final = 0.75  # of a full bucket, before a pace lends to a user who is over its share
 
 
@@ -70,7 +71,7 @@ class Turns:
         self._backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
         self._moved_at = self._third_moved_at = -inf  # the latter is also when turn 3 began to wait
         self._third_left_at = -inf  # in a place that turn 2 did not want
-        self._refusing_since = self.refused_at = -inf
+        self._refusing_since = self.refused_at = self._drained_to = -inf
         self._since_third = 0
 
     def configure(self, limits: Limits) -> None:
@@ -198,6 +199,8 @@ class Turns:
     def _may_go(self, ticket: Ticket, now: float) -> bool:
         room, turn = self.room, ticket.turn
         if turn != FIRST:
+            if turn == SECOND and ticket.asked_at < now < self._drained_to:
+                return False
             if ticket.large and not self._large.allows(room, now):
                 return False
             if turn == THIRD and self._third_in_flight >= room.flood:
@@ -266,6 +269,8 @@ class Turns:
                 self._third_left_at = now
         elif self.flooded and (turn == SECOND or now - self._third_moved_at >= self.wait_seconds):
             self._since_third += 1
+        if turn == SECOND and ticket.asked_at < now:
+            self._drained_to = max(self._drained_to, now - _DRAIN_SAVED_SECONDS) + 1 / self.room.drain
         ticket.turn = turn
         self._send(ticket, now)
         if now - ticket.asked_at > _NOTICED_WAIT_SECONDS:
