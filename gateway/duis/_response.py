@@ -7,9 +7,9 @@ import re
 import zlib
 from typing import Final
 
-_TAG: Final = b"ResponseCode>"
-_WITHIN_BYTES: Final = 4096
-_LONGEST_BYTES: Final = 64  # of a code, with any spaces around it
+from gateway.duis._scanner import code_text
+
+_INFLATED_BYTES: Final = 4096
 _CODE: Final = re.compile(rb"\s*([EIW][0-9]{1,6})\s*")
 _COMPRESSED: Final = (b"\x1f\x8b", b"\x78")  # gzip and deflate
 _MOST_CODES: Final = 400  # twice as many as DUIS has. They become labels, so they are bounded
@@ -18,10 +18,11 @@ _known: Final[dict[bytes, str]] = {}
 
 def response_code(body: bytes) -> str:
     """Empty if the answer has none, and "other" if it is not one of DUIS's form."""
-    rest = body[:_WITHIN_BYTES].partition(_TAG)[2]
-    if not rest:
-        return _of_compressed(body) if body.startswith(_COMPRESSED) else ""
-    text = rest[:_LONGEST_BYTES].partition(b"<")[0]
+    text = code_text(body)
+    if text is None and body.startswith(_COMPRESSED):
+        text = code_text(_inflated_start(body))
+    if text is None:
+        return ""
     if (code := _known.get(text)) is None:
         if not (found := _CODE.fullmatch(text)) or len(_known) >= _MOST_CODES:
             return "other"
@@ -29,9 +30,8 @@ def response_code(body: bytes) -> str:
     return code
 
 
-def _of_compressed(body: bytes) -> str:
+def _inflated_start(body: bytes) -> bytes:
     try:
-        start = zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(body, _WITHIN_BYTES)
+        return zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(body, _INFLATED_BYTES)
     except zlib.error:
-        return ""
-    return response_code(start) if _TAG in start else ""
+        return b""

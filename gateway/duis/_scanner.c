@@ -1,4 +1,4 @@
-/* The twin of _scanner.py, which says what `scan` gives. Tests hold the two to the same results.
+/* The twin of _scanner.py, which says what each function gives. Tests hold the two to the same results.
  *
  * Each step takes a position and gives the one after what it matched, or NULL, which the next passes on.
  * A bytes object always ends in a NUL past its length, and no step but `text` matches NUL. */
@@ -7,6 +7,7 @@
 #include <string.h>
 
 enum { LONGEST_OPENING = 1024, LONGEST_PREFIX = 17, LONGEST_GAP = 200, EUI64 = 23, LONGEST_SRV = 24 };
+enum { CODE_WITHIN = 4096, LONGEST_CODE = 64 };
 
 typedef const char *At;
 typedef struct { At end, prefix; size_t prefix_size; } Body;
@@ -42,9 +43,10 @@ static At srv_code(At at) {
     return dots ? at : NULL;
 }
 
-static At first_header(At start, At end) {
+/* Where `name` first comes before a '>'. */
+static At first_tag(At start, At end, const char *name, Py_ssize_t size) {
     for (At at = start; (at = memchr(at, '>', end - at)); at++)
-        if (at - start >= 6 && !memcmp(at - 6, "Header", 6)) return at - 6;
+        if (at - start >= size && !memcmp(at - size, name, size)) return at - size;
     return NULL;
 }
 
@@ -52,7 +54,7 @@ static PyObject *scan(PyObject *module, PyObject *data) {
     At start = PyBytes_AsString(data);
     if (!start) return NULL;
     Py_ssize_t size = PyBytes_GET_SIZE(data);
-    At name = first_header(start, start + Py_MIN(size, LONGEST_OPENING));
+    At name = first_tag(start, start + Py_MIN(size, LONGEST_OPENING), "Header", 6);
     if (!name) Py_RETURN_NONE;
     Body body = {start + size, name, 0};
     for (; body.prefix > start && body.prefix[-1] != '<'; body.prefix--)
@@ -83,7 +85,18 @@ static PyObject *scan(PyObject *module, PyObject *data) {
     return result;
 }
 
-static PyMethodDef methods[] = {{"scan", scan, METH_O, NULL}, {NULL}};
+static PyObject *code_text(PyObject *module, PyObject *data) {
+    At start = PyBytes_AsString(data);
+    if (!start) return NULL;
+    At end = start + Py_MIN(PyBytes_GET_SIZE(data), CODE_WITHIN), at = first_tag(start, end, "ResponseCode", 12);
+    if (!at) Py_RETURN_NONE;
+    at += sizeof("ResponseCode>") - 1;
+    Py_ssize_t size = Py_MIN(end - at, LONGEST_CODE);
+    At next = memchr(at, '<', size);
+    return PyBytes_FromStringAndSize(at, next ? next - at : size);
+}
+
+static PyMethodDef methods[] = {{"scan", scan, METH_O, NULL}, {"code_text", code_text, METH_O, NULL}, {NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_scanner", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__scanner(void) { return PyModuleDef_Init(&definition); }

@@ -1,6 +1,9 @@
-"""Finds the fields of a Header of the usual shape. `_scanner.c` is this file's twin."""
+"""Finds the fields of a Header of the usual shape, and a ResponseCode. `_scanner.c` is this file's twin."""
 
 from gateway.duis import _shape
+
+_CODE_WITHIN_BYTES = 4096
+_LONGEST_CODE_BYTES = 64  # with any spaces around it
 
 
 def scan(body: bytes) -> tuple[bytes, bytes, bytes] | None:
@@ -12,3 +15,9 @@ def scan(body: bytes) -> tuple[bytes, bytes, bytes] | None:
         return None
     request_id = body[found.start(1) : body.index(b"<", found.end(1))]
     return body[: found.start()], request_id, b"".join(found.groups())
+
+
+def code_text(body: bytes) -> bytes | None:
+    """What the first ResponseCode holds."""
+    _, tag, rest = body[:_CODE_WITHIN_BYTES].partition(b"ResponseCode>")
+    return rest[:_LONGEST_CODE_BYTES].partition(b"<")[0] if tag else None

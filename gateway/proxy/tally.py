@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 from gateway.admission.terms import OUTCOMES, THROTTLED
@@ -44,15 +45,19 @@ class Second:
 
 
 class Histogram:
-    __slots__ = ("bounds", "counts", "sum")
+    __slots__ = ("_above", "_bucket", "_up_to", "bounds", "counts", "sum")
 
     def __init__(self, *bounds: float) -> None:
         self.bounds: Sequence[float] = bounds
         self.counts = [0] * (len(bounds) + 1)
         self.sum = 0.0
+        self._bucket, self._above, self._up_to = 0, inf, inf  # the last one used, and its range
 
     def observe(self, value: float) -> None:
-        self.counts[bisect_left(self.bounds, value)] += 1
+        if not self._above < value <= self._up_to:
+            self._bucket = bisect_left(self.bounds, value)
+            self._above, self._up_to = [-inf, *self.bounds, inf][self._bucket : self._bucket + 2]
+        self.counts[self._bucket] += 1
         self.sum += value
 
 

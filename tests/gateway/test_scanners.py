@@ -14,7 +14,7 @@ def test_the_twins_agree(tmp_path):
     require("cc")
     twins.compile_twins(tmp_path, "-O2")
     counts = twins.compare(tmp_path, seed=1, cases=10_000)
-    assert len(counts) == 6 and min(counts.values()) > 100  # each reader both reads some and passes some by
+    assert len(counts) == 8 and min(counts.values()) > 100  # each reader both reads some and passes some by
 
 
 @pytest.mark.slow

@@ -39,6 +39,10 @@ WHOLE = {
         b" " * 970 + XML.replace(b"@", b""),
         XML.replace(b"@", b"").replace(b"> <", b">" + b" " * 200 + b"<"),
     ],
+    "code_text": [
+        b" " * before + b"<a:ResponseCode>" + text + b"</a:ResponseCode>"
+        for before, text in ((0, b"I0"), (0, b" " * 61 + b"E11"), (4078, b"I99"))
+    ],
 }
 PIECES = [
     *(bytes([byte]) for byte in b" \t\r\n\0\x7f\xe9:,.+-_*/<>[]0159aFgZ@`{"),
@@ -65,7 +69,12 @@ def _readers(paths):
     duis, engines = (_load(f"twin_{name}", paths[name]) for name in SOURCES)
     assert (engines.DROP, engines.NOTE, engines.DECLINE) == (1, 2, 4)
     scanner = engines.Scanner(TABLE)
-    return {"request": scanner.request, "answer": scanner.answer, "scan": duis.scan}
+    return {
+        "request": scanner.request,
+        "answer": scanner.answer,
+        "scan": duis.scan,
+        "code_text": duis.code_text,
+    }
 
 
 def _damaged(rng, data):
