@@ -37,10 +37,11 @@ TYPED: Final = tuple(
         "admission": "_times backlog memory spare terms",
         "cluster": "_lease _local",
         "duis": "_response header",
-        "engines": "_client _link _tls _usual httptools_pool outbox wire",
+        "engines": "_client _link _usual httptools_pool outbox wire",
         "journal": "_sink",
         "measuring": "_watcher",
         "proxy": "_life _reply _rules _waiting exchange gate headers holds identity tally",
+        "runtime": "_tls",
         "turns": "_dispatch _health _ticket recovery",
         "turns._learning": "aim ceiling check evidence failures gauge guess knee latency onset origin pace "
         "transforms window",

@@ -19,10 +19,9 @@ from gateway.config.tls import trust_of
 from gateway.engines._fair_queue import FairQueue
 from gateway.engines._link import HANDSHAKE, QUEUED, Link
 from gateway.engines._proxy_protocol import BadHeader
-from gateway.engines._tls import TlsLayer
 from gateway.proxy.gate import Gate
 from gateway.proxy.identity import Peer
-from gateway.runtime import peek
+from gateway.runtime import TlsLayer, peek
 from gateway.runtime.logs import log
 
 Chain = tuple[bytes, ...]  # of certificates
@@ -67,13 +66,9 @@ def _has_hung_up(client: socket.socket) -> bool:
         return False
 
 
-def _step(tls: ssl.SSLObject) -> bool:
-    """Whether the handshake is over. OpenSSL works without the interpreter's lock."""
-    try:
-        tls.do_handshake()
-    except ssl.SSLWantReadError:
-        return False
-    return True
+def _step(layer: TlsLayer) -> bool:
+    """On the other thread, where OpenSSL works without the interpreter's lock."""
+    return layer.shake()
 
 
 class Handshakes:
@@ -106,7 +101,7 @@ class Handshakes:
                     layer = TlsLayer(self.context or context)
                 layer.incoming.write(data)
                 try:
-                    over = await loop.run_in_executor(self._thread, _step, layer.tls)
+                    over = await loop.run_in_executor(self._thread, _step, layer)
                 except ssl.SSLError:
                     with contextlib.suppress(OSError):
                         client.send(layer.outgoing.read())  # the alert that tells the client why

@@ -136,7 +136,7 @@ class Recorder:
         except InputError as error:
             self._failures.inc()
             log(logging.ERROR, "journal-failed", error=str(error))
-        if problem := self._access_log.problem if self._access_log else "":
+        if problem := (self._access_log and self._access_log.problem) or "":
             log(logging.ERROR, "access-log-failed", error=problem)
         post_notice(service.notices, "access-log", problem and f"The access log is losing lines: {problem}.")
 

@@ -20,7 +20,7 @@ _LENT: Final = 0.99
 _NOTHING: Final = (0,) * TENTHS
 
 
-class Terms(NamedTuple):
+class InForce(NamedTuple):
     limits_at: Callable[[int], Limits]  # allocations change with the month
     priority: frozenset[str]
 
@@ -46,7 +46,7 @@ def _peaks(tenths: Sequence[int], before: Sequence[int] = _NOTHING) -> list[int]
 
 
 class Minute:
-    def __init__(self, traffic: Traffic, rules: Terms, before: Traffic | None = None) -> None:
+    def __init__(self, traffic: Traffic, rules: InForce, before: Traffic | None = None) -> None:
         self.at, self.traffic, self.limits = traffic.at, traffic, rules.limits_at(traffic.at)
         self.strangers = Counter[str]()  # requests of users who are not in the portfolio, and so are left out
         self._streams = traffic.streams(rules.priority)

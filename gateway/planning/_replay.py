@@ -13,7 +13,7 @@ from typing import Final
 from gateway.admission import Admission
 from gateway.admission.terms import THROTTLED
 from gateway.history.store import MINUTE, History
-from gateway.planning._minute import Minute, Terms
+from gateway.planning._minute import InForce, Minute
 
 MOST_REQUESTS_PLAYED: Final = 1_500_000
 _WARM_UP_SECONDS: Final = 3  # admission remembers one second, and its buckets take another to settle
@@ -25,7 +25,7 @@ ByMinute = dict[int, dict[str, float]]
 class Replay:
     """Is handed each minute in turn, and then asked for `refusals`."""
 
-    def __init__(self, history: History, start: int, end: int, rules: Terms) -> None:
+    def __init__(self, history: History, start: int, end: int, rules: InForce) -> None:
         self._history, self._start, self._end, self._rules = history, start, end, rules
         self._at_risk: list[int] = []
         self._requests = 0

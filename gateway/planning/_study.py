@@ -19,7 +19,7 @@ from gateway.history.store import MINUTE, History
 from gateway.monthly.months import month_of
 from gateway.monthly.publications import in_force
 from gateway.planning._advice import Advice
-from gateway.planning._minute import Minute, Terms
+from gateway.planning._minute import InForce, Minute
 from gateway.planning._replay import Replay
 
 Row = dict[str, Any]
@@ -191,7 +191,7 @@ class _Record:
 def study(history: History, config: Config, period: Period, changes: Changes, now: float) -> Study:
     settings, record = _Settings(config, changes), _Record()
     rules, last = (
-        Terms(settings.limits_at, settings.priority),
+        InForce(settings.limits_at, settings.priority),
         int(min(period.end - 1, max(now, period.start))),
     )
     limits, changed = settings.limits_at(last), {k: v for k, v in changes._asdict().items() if v is not None}

@@ -1,7 +1,7 @@
-"""TLS on a client's connection, once its handshake is over.
+"""TLS on a connection, to a client or to the DSP.
 
-The event loop's own TLS does each handshake on the loop, as soon as its bytes arrive, and cannot take over
-one that was done elsewhere. So this stands between a plain transport and an engine's protocol instead.
+The event loop's own TLS cannot take over a handshake that was done elsewhere, or offer a session, and it is
+slower. So this stands between a plain transport and a protocol instead.
 """
 
 import asyncio
@@ -19,13 +19,27 @@ class TlsLayer(asyncio.Protocol):
     _below: asyncio.Transport
     _above: asyncio.Protocol
 
-    def __init__(self, context: ssl.SSLContext) -> None:
+    def __init__(
+        self, context: ssl.SSLContext, host: str | None = None, session: ssl.SSLSession | None = None
+    ) -> None:
+        """With a `host`, it is that server's client."""
         self.incoming, self.outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self.tls = context.wrap_bio(self.incoming, self.outgoing, server_side=True)
-        # Looked up once, and not for each request.
-        self._receive, self._decrypt = self.incoming.write, self.tls.read
-        self._encrypt, self._to_send = self.tls.write, self.outgoing.read
+        self.tls = context.wrap_bio(self.incoming, self.outgoing, host is None, host, session)
+        # Looked up once, and not for each request. An SSLObject's own methods only call those of `_sslobj`.
+        inner: Any = getattr(self.tls, "_sslobj", self.tls)
+        self._receive, self._decrypt = self.incoming.write, inner.read
+        self._encrypt, self._to_send = inner.write, self.outgoing.read
         self._closing = False
+        self._error: Exception | None = None
+        self._unsent = b""  # while the DSP asks for a second handshake, as it may before TLS 1.3
+
+    def shake(self) -> bool:
+        """Takes the handshake as far as `incoming` allows, and says whether it is over."""
+        try:
+            self.tls.do_handshake()
+        except ssl.SSLWantReadError:
+            return False
+        return True
 
     def under(self, protocol: asyncio.Protocol) -> asyncio.Protocol:
         self._above = protocol
@@ -42,7 +56,7 @@ class TlsLayer(asyncio.Protocol):
         self._closing = True
         # Breaks the circle, so that the session's memory is freed now and not at the next collection.
         above, self._above = self._above, asyncio.Protocol()
-        above.connection_lost(error)
+        above.connection_lost(self._error or error)
 
     def data_received(self, data: bytes) -> None:
         """With no data, it hands on whatever came with the end of the handshake."""
@@ -56,13 +70,18 @@ class TlsLayer(asyncio.Protocol):
                 else:
                     ended = True
         except ssl.SSLWantReadError:
-            pass
-        except ssl.SSLError:
-            self.abort()
+            self._flush()
+        except ssl.SSLError as error:
+            self._error = error
         if parts and not self._closing:
             self._above.data_received(parts[0] if len(parts) == 1 else b"".join(parts))
-        if ended:
+        if self._error is not None:
+            self.abort()
+        elif ended:
             self.eof_received()
+        elif self._unsent:
+            unsent, self._unsent = self._unsent, b""
+            self.write(unsent)
 
     def eof_received(self) -> None:
         if not self._closing:
@@ -80,23 +99,32 @@ class TlsLayer(asyncio.Protocol):
     def write(self, data: Any) -> None:
         if self._closing or not data:
             return
+        done = 0
         try:
-            done: int = self._encrypt(data)
-            while done < len(data):
-                done += self._encrypt(memoryview(data)[done:])
-        except ssl.SSLError:
+            while done < len(data) and not self._unsent:
+                done += self._encrypt(memoryview(data)[done:] if done else data)
+        except ssl.SSLWantReadError:
+            pass
+        except ssl.SSLError as error:
+            self._error = error
             self.abort()
-        else:
-            self._send(self._to_send())
+            return
+        if done < len(data):
+            self._unsent += bytes(data[done:])
+        self._flush()
+
+    def _flush(self) -> None:
+        if (sealed := self._to_send()) and not self._closing:
+            self._send(sealed)
 
     def writelines(self, parts: Iterable[bytes]) -> None:
         self.write(b"".join(parts))
 
     def close(self) -> None:
         if not self.is_closing():
-            with contextlib.suppress(ssl.SSLError):  # it would wait for the client's own close_notify
+            with contextlib.suppress(ssl.SSLError):  # it would wait for the peer's own close_notify
                 self.tls.unwrap()
-            self._send(self._to_send())
+            self._flush()
         self._closing = True
         self._below.close()
 
@@ -106,6 +134,9 @@ class TlsLayer(asyncio.Protocol):
 
     def is_closing(self) -> bool:
         return self._below.is_closing()
+
+    def get_write_buffer_size(self) -> int:
+        return len(self._unsent) + self._below.get_write_buffer_size()
 
     def can_write_eof(self) -> bool:
         return False

@@ -10,6 +10,7 @@ from typing import cast
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.gate import Gate
 from gateway.proxy.replies import Failure, Reply
+from gateway.runtime import TlsLayer
 from gateway.upstream._server import Server
 from gateway.upstream._tls import last_words, second_descriptor
 
@@ -48,14 +49,15 @@ class Connection(asyncio.Protocol):
             self.watch()
 
     def eof_received(self) -> None:
-        self.is_spent = True  # over TLS, the transport does not yet say that it is closing
+        self.is_spent = True
 
     def connection_lost(self, error: Exception | None) -> None:
         self.is_spent = True
         self.server.connections -= 1
         if self.spare:
             self.server.sessions.accepted = None
-        unread, self.rejected = last_words(self.spare, self.tls, error)
+        layer = cast(TlsLayer, self.transport) if self.tls else None
+        unread, self.rejected = last_words(self.spare, layer, error)
         self.unwatch()
         self.ended(unread, error)
 

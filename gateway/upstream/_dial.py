@@ -12,11 +12,12 @@ from typing import Final
 from allocator.errors import InputError
 from gateway.proxy.gate import Gate
 from gateway.proxy.replies import Failure
+from gateway.runtime import TlsLayer
 from gateway.runtime.logs import log
 from gateway.upstream._connection import Connection
 from gateway.upstream._server import Server
 from gateway.upstream._servers import HEAD_START_SECONDS, Servers, why
-from gateway.upstream._tls import certificate_end, vet
+from gateway.upstream._tls import Handshake, certificate_end, vet
 
 Make = Callable[[Server], Connection]
 
@@ -40,15 +41,17 @@ def log_unreachable(server: Server | None, cause: str) -> None:
 
 
 async def _attempt(servers: Servers, server: Server, make: Make) -> Connection:
-    gate, began = servers.gate, time.monotonic()
-    context = gate.dsp.tls
-    if context and not server.strikes:  # or a balancer might send the session back to the same bad machine
-        context = server.sessions.context(context, gate.clock(), in_a_burst=server.opening > 2)
-    connection = make(server)
-    transport, _ = await asyncio.get_running_loop().create_connection(
-        lambda: connection, *server.address, ssl=context, server_hostname=gate.dsp.host if context else None
-    )
+    gate, began, connection, handshake = servers.gate, time.monotonic(), make(server), None
+    if context := gate.dsp.tls:
+        session = server.sessions.offer(context, gate.clock(), in_a_burst=server.opening > 2)
+        # A balancer might send a session back to the same bad machine.
+        layer = TlsLayer(context, gate.dsp.host, None if server.strikes else session)
+        handshake = Handshake(layer, connection)
+    loop = asyncio.get_running_loop()
+    transport, _ = await loop.create_connection(lambda: handshake or connection, *server.address)
     try:
+        if handshake:
+            await handshake.finished()
         if tls := connection.tls:
             servers.dsp_certificate_end = certificate_end(tls)
             await vet(transport, tls, server.sessions, time.monotonic() - began)

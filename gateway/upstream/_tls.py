@@ -7,9 +7,10 @@ import re
 import socket
 import ssl
 import time
-from typing import Any, Final
+from typing import Final, cast
 
 from gateway.config.tls import trust_of
+from gateway.runtime import TlsLayer
 
 _REJECTED: Final = re.compile(
     r"ALERT_.*(CERTIFICATE|UNKNOWN_CA|ACCESS_DENIED|HANDSHAKE_FAILURE|DECRYPT_ERROR)"
@@ -25,14 +26,43 @@ def certificate_end(tls: ssl.SSLObject) -> float | None:
     return ssl.cert_time_to_seconds(str(shown["notAfter"])) if shown else None
 
 
-class _Resuming(ssl.SSLContext):
-    """Stands in for a context, as the event loops have no way to be given a session."""
+class Handshake(asyncio.Protocol):
+    """A new connection's first protocol. If all goes well, it hands over to the layer."""
 
-    real: ssl.SSLContext
-    session: ssl.SSLSession | None
+    def __init__(self, layer: TlsLayer, above: asyncio.Protocol) -> None:
+        self._layer, self._above, self._over = layer, above, asyncio.Event()
+        self._error: Exception | None = None
 
-    def wrap_bio(self, *arguments: Any, **options: Any) -> ssl.SSLObject:
-        return self.real.wrap_bio(*arguments, **options | {"session": self.session})
+    async def finished(self) -> None:
+        await self._over.wait()
+        if self._error:
+            raise self._error
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self.data_received(b"")
+
+    def data_received(self, data: bytes) -> None:
+        layer, transport = self._layer, self._transport
+        layer.incoming.write(data)
+        try:
+            is_over = layer.shake()
+        except ssl.SSLError as error:
+            self._error = error
+            transport.write(layer.outgoing.read())  # the alert that tells the DSP why
+            transport.close()
+            return
+        if is_over:
+            transport.set_protocol(layer.under(self._above))
+            layer.connection_made(transport)
+        transport.write(layer.outgoing.read())
+        if is_over:
+            layer.data_received(b"")
+            self._over.set()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._error = self._error or error or ConnectionResetError("closed in the handshake")
+        self._over.set()
 
 
 class Sessions:
@@ -42,7 +72,7 @@ class Sessions:
         self.accepted: ssl.SSLContext | None = None  # whose certificate it has lately been content with
         self._latest: tuple[ssl.SSLObject, float] | None = None  # a full handshake, and when trust in it ends
         self._source: ssl.SSLObject | None = None
-        self._resuming: _Resuming | None = None
+        self._session: ssl.SSLSession | None = None
         self._until = -math.inf
 
     def keep(self, tls: ssl.SSLObject, opened_at: float, now: float, wall: float) -> None:
@@ -52,22 +82,21 @@ class Sessions:
             ends = trust.verdict(trust.chain_of(tls)).until if trust else certificate_end(tls) or wall
             self._latest = tls, min(opened_at + _SESSION_SECONDS, now + ends - wall)
 
-    def context(self, real: ssl.SSLContext, now: float, *, in_a_burst: bool) -> ssl.SSLContext:
-        """One that offers a session, if there is one to offer.
+    def offer(self, context: ssl.SSLContext, now: float, *, in_a_burst: bool) -> ssl.SSLSession | None:
+        """One that a connection with this context may resume.
 
         In Python 3.11 and early 3.12, each reading of `session` leaks about 7 KB. So after the first, a
         session is renewed only when it matters, which is when several connections are opened at once.
         """
-        is_first = not self._resuming or self._resuming.real is not real
+        is_first = not self._source or self._source.context is not context
         if (is_first or (in_a_burst and now >= self._until)) and self._latest:
             tls, until = self._latest
-            if tls.context is real and now < until:
-                self._resuming = resuming = _Resuming(ssl.PROTOCOL_TLS_CLIENT)
-                resuming.real, resuming.session = real, tls.session
+            if tls.context is context and now < until:
                 # OpenSSL spoils a session if it frees its connection after an abrupt close.
-                self._source, self._until = tls, until
-        resumes = self._resuming if now < self._until else None
-        return resumes if resumes and resumes.real is real else real
+                self._session, self._source, self._until = tls.session, tls, until
+        return (
+            self._session if self._source and self._source.context is context and now < self._until else None
+        )
 
 
 async def vet(transport: asyncio.Transport, tls: ssl.SSLObject, sessions: Sessions, took: float) -> None:
@@ -99,23 +128,23 @@ def second_descriptor(transport: asyncio.Transport) -> socket.socket | None:
 
 
 def last_words(
-    spare: socket.socket | None, tls: ssl.SSLObject | None, error: BaseException | None
+    spare: socket.socket | None, layer: TlsLayer | None, error: BaseException | None
 ) -> tuple[bytes, str]:
     """What the DSP sent on a broken connection that was never read, and how it refused the handshake."""
     data = b""
     if spare:
         with contextlib.suppress(OSError):
             data = spare.recv(_MOST_LAST_BYTES)
-    if tls and spare:
+    if layer and spare:
         sealed, data = data, b""
         try:
-            vars(tls)["incoming"].write(sealed)  # kept there by our own Context
-            while part := tls.read(_MOST_LAST_BYTES):
+            layer.incoming.write(sealed)
+            while part := layer.tls.read(_MOST_LAST_BYTES):
                 data += part
         except ssl.SSLError as unread:
             error = error if isinstance(error, ssl.SSLError) else unread
     # Before TLS 1.3 such an alert comes in the handshake, or in a second one after the request.
     reason = getattr(error, "reason", None) or ""
-    cipher = tls.cipher() if tls else None  # version() says nothing once the connection has failed
+    cipher = layer.tls.cipher() if layer else None  # version() says nothing once the connection has failed
     is_refusal = cipher and cipher[1] == "TLSv1.3" and _REJECTED.search(reason)
     return data, reason.lower().replace("_", " ") if is_refusal else ""

@@ -11,12 +11,13 @@ import trustme
 
 from allocator.errors import InputError
 from gateway.config import load_config
-from gateway.upstream._tls import last_words, second_descriptor
+from gateway.runtime import TlsLayer
+from gateway.upstream._tls import Handshake, last_words, second_descriptor
 from loadtests import samples
 from tests.support.certificates import revocation_list, write_authorities, write_own
 from tests.support.dsps import Resolver, settled, swept
 from tests.support.gateway import EUI, Dsp, eventually, logged, serving, write_config
-from tests.support.programs import fairgate, free_port
+from tests.support.programs import fairgate, free_port, require
 from tests.support.wire import post
 
 TOO_LARGE = b"HTTP/1.1 413 Too Large\r\nContent-Length: 3\r\nConnection: close\r\n\r\nbig"
@@ -119,12 +120,16 @@ async def test_what_the_dsp_said_is_read_after_a_write_has_failed(start, ca, sec
     class Deaf(asyncio.Protocol):
         def connection_lost(self, error):
             with spare:
-                lost.set_result(last_words(spare, tls, error)[0])
+                lost.set_result(last_words(spare, layer, error)[0])
 
     with blocking_dsp(refuse_early, dsp_context(ca.issue_cert("127.0.0.1")) if secure else None) as url:
         gate = (await start(upstream={"url": url} | ({"ca": "ca.pem"} if secure else {}))).service.gate
-        transport, _ = await lost.get_loop().create_connection(Deaf, *gate.dsp[:2], ssl=gate.dsp.tls)
-        spare, tls = second_descriptor(transport), transport.get_extra_info("ssl_object")
+        layer = TlsLayer(gate.dsp.tls, gate.dsp.host) if secure else None
+        first = Handshake(layer, Deaf()) if secure else Deaf()
+        transport, _ = await lost.get_loop().create_connection(lambda: first, *gate.dsp[:2])
+        if secure:
+            await first.finished()
+        spare, transport = second_descriptor(transport), layer or transport
         transport.pause_reading()
         while not lost.done():
             transport.write(bytes(100_000))
@@ -220,3 +225,30 @@ async def test_check_connects_when_asked_and_sends_nothing(tmp_path, dsp):
     path = write_config(tmp_path, upstream={"url": f"http://127.0.0.1:{free_port()}"})
     done = await asyncio.to_thread(fairgate, "check", path, "--connect")
     assert (done.returncode, "cannot connect to the DSP" in done.stderr, done.stdout) == (1, True, "")
+
+
+async def test_a_dsp_may_ask_for_a_second_handshake_in_the_middle_of_a_request(start, ca, tmp_path):
+    """Before TLS 1.3, that is how some servers ask for a certificate. Python cannot, so OpenSSL's does."""
+    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "dsp.pem")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    command = [require("openssl"), "s_server", "-tls1_2", "-accept", address, "-cert", tmp_path / "dsp.pem"]
+    pipes = dict.fromkeys(("stdin", "stdout"), asyncio.subprocess.PIPE)
+    dsp = await asyncio.create_subprocess_exec(*command, **pipes, limit=2**24)
+    try:
+        await dsp.stdout.readuntil(b"ACCEPT")
+        gateway = await start(upstream={"url": f"https://{address}", "ca": "ca.pem"})
+        body = samples.firmware(EUI["A"], 7_000_000, 1)
+        asking = asyncio.create_task(gateway.post(body))
+        await dsp.stdout.readuntil(b"POST ")
+        dsp.stdin.write(b"r\n")
+        seen = await dsp.stdout.readuntil(body[-40:])
+        dsp.stdin.write(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+        assert ((await asking).status, b"SSL_do_handshake -> 1" in seen, len(seen) > len(body)) == (
+            200,
+            True,
+            True,
+        )
+    finally:
+        dsp.kill()
+        await dsp.communicate()
