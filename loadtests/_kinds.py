@@ -6,8 +6,10 @@ and 30 ms of network. Every user sends half its allocation, at random. Trouble s
 
 import math
 import random
+from bisect import bisect
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any, Final, NamedTuple
 
 from gateway.admission import Limits
@@ -21,6 +23,7 @@ IN_TIME_SECONDS: Final = 1.07  # a second over normal latency
 _WORK_SECONDS, _NETWORK_SECONDS = 0.04, 0.03
 # The names of flows. Each other flow is one user's ordinary requests, and has its name.
 TOP_UPS, TRANSFORMS, FLOOD, FIVE_AT_ONCE = storm.PRIORITY, "transforms", "flood", "five at once"
+_AT: Final = attrgetter("at")
 _SRVS: Final = ("4.8.1", "4.1.1", "4.2")
 
 
@@ -135,8 +138,10 @@ class Trial:
         return self.spell(end=TROUBLE_AT + 120, extra_seconds=seconds, ramp_seconds=60, fade_seconds=60)
 
     def surge(self) -> "Trial":
-        self._quiet_until = TROUBLE_AT
-        return self.flood()
+        """On top of users' usual traffic, which makes an eighth more than the DSP can take."""
+        self._quiet_until, used = TROUBLE_AT, self._used
+        self.flood()._used = used
+        return self
 
     def own_pool(self) -> "Trial":
         self._transforms, self._dsp["transform_workers"] = 0.15, self._workers
@@ -186,11 +191,15 @@ class Trial:
 
     def score(self, results: Sequence[Sent], start: float, end: float = math.inf) -> Score:
         def in_time(chosen: Iterable[Sent]) -> float:
-            times = [sent.seconds if sent.answered else math.inf for sent in chosen if start <= sent.at < end]
-            return sum(seconds <= IN_TIME_SECONDS for seconds in times) / (len(times) or 1)
+            judged = [sent for sent in chosen if start <= sent.at < end]
+            return sum(map(is_in_time, judged)) / (len(judged) or 1)
 
         top_ups, transforms = ([s for s in results if s.flow == name] for name in (TOP_UPS, TRANSFORMS))
         return Score(in_time(top_ups), in_time(self.inside_allocations(results)), in_time(transforms))
+
+
+def is_in_time(sent: Sent) -> bool:
+    return sent.answered and sent.seconds <= IN_TIME_SECONDS
 
 
 def _at_random(rng: random.Random, rate: float, at: float, end: float) -> list[float]:
@@ -207,9 +216,11 @@ Goal = Callable[[Trial, float, Results, Callable[[], Results]], bool]
 
 def does_no_harm(trial: Trial, start: float, results: Results, unaided: Callable[[], Results]) -> bool:
     """The eighth promise, over each minute that starts on a quarter."""
-    without = unaided()
+    both = [sorted(each, key=_AT) for each in (results, unaided())]
     for at in range(int(start), max(int(start), int(trial.seconds) - 60) + 1, 15):
-        ours, theirs = trial.score(results, at, at + 60), trial.score(without, at, at + 60)
+        # With the second before, which says what is inside an allocation.
+        minutes = (each[bisect(each, at - 1, key=_AT) : bisect(each, at + 60, key=_AT)] for each in both)
+        ours, theirs = (trial.score(minute, at, at + 60) for minute in minutes)
         if ours.top_ups < theirs.top_ups - 0.01 or ours.in_allocation < theirs.in_allocation - 0.02:
             return False
     return True
@@ -265,3 +276,4 @@ KINDS: Final = {
     "supply checks": Kind(Trial.supply_checks, _none_of_five_is_refused, 15, 45),
     "crawling": Kind(Trial.crawls, _transforms_move, 25, 45),
 }
+MIXED: Final = Kind(lambda trial: trial.errors().late_meters().pauses(), does_no_harm, 15, 75)

@@ -55,7 +55,7 @@ class Health:
         self._own_ramp: Admission | None = None
         self._own_limits = (limits, 1.0)
         self._clear_at = -inf  # when a DSP of exactly the configured capacity would have no queue
-        self.sent = self.answers = 0
+        self.sent = self.answers = self._shed = 0
         self._read_at: tuple[float, float] | None = None
         self._flooded, self._large_only, self._queue_seen_at = False, False, -inf
 
@@ -91,7 +91,8 @@ class Health:
         self.pace.count.heard(ticket, now, shed, retry_after)
         if status == UNREACHED or status >= _ERRORS_FROM:  # an error may be given without joining the queue
             self._latency.failed(ticket, now)
-            if shed:
+            self._shed += shed
+            if shed and not self.pace.cuts:  # one experiment at a time
                 self.limiter.ceiling.lowest_shed = min(self.limiter.ceiling.lowest_shed, ticket.in_flight)
         elif not ticket.large:
             if ticket.kind == EXEMPT:
@@ -169,9 +170,8 @@ class Health:
         elif pace.blameless_at == now:
             self.limiter.onset.shed_at = -inf
         pace.rise(now, trip, load.pressed_at, holding=holding)
-        if self._pace_check.review(
-            now, self.answers, trip * pace.capacity, inf, refusing=refusing and pace.rate < inf
-        ):
+        totals, is_paced = (self.answers, self._shed), pace.rate < inf
+        if self._pace_check.review(now, totals, trip * pace.capacity, inf, refusing=refusing and is_paced):
             pace.lift()
         self._large_only = load.crowded and not flooded and not queueing
         self._flooded, limited, confirmed = flooded, learnt.window < inf, learnt.queue_is_confirmed
@@ -180,11 +180,8 @@ class Health:
         room.drain = max(self._total, learnt.capacity)
         room.flood = inf if limited else self.limiter.flood(load)
         room.large = learnt.large if confirmed else float(FEW_LARGE) if troubled or limited else inf
-        room.pace, room.paced_user, room.paces_owed = (
-            pace.rate * self._pace_check.factor,
-            pace.only,
-            pace.holds_owed,
-        )
+        room.pace, room.paced_user = pace.rate * self._pace_check.factor, pace.only
+        room.paces_owed = pace.holds_owed
         room.transforms_are_apart = confirmed and self._transforms.are_apart
         room.refuses_owed = confirmed or pace.is_confirmed
         room.refuses_borrowed = room.refuses_owed or pace.rate < inf
@@ -200,9 +197,8 @@ class Health:
         limiter.review(now, load, holding=holding)
         confirmed = limiter.queue_is_confirmed
         window = limiter.limits()[0] if confirmed and holding else inf
-        won = check.review(
-            now, self._latency.answers, load.in_flight, window, refusing=refusing and confirmed
-        )
+        totals = (self._latency.answers, self._shed)
+        won = check.review(now, totals, load.in_flight, window, refusing=refusing and confirmed)
         if won and holding:
             limiter.take_over(won, now)
             confirmed = True

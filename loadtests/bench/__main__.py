@@ -165,7 +165,7 @@ def main(
             Part.CLUSTER: (cluster.STORM_COLUMNS, cluster.storms(dsp, redis)),
             Part.REDIS: (cluster.LOAD_COLUMNS, cluster.loads(dsp, redis)),
             Part.WEAK: (_weak.COLUMNS, _weak.cases(redis)),
-            Part.KINDS: (_weak.KIND_COLUMNS, _weak.kinds()),
+            Part.KINDS: (_weak.KIND_COLUMNS, _weak.kinds(redis)),
             Part.JOURNAL: (_journal.COST_COLUMNS, _journal.costs(dsp, seconds)),
             Part.MEASURING: (_measuring.COLUMNS, _measuring.costs(dsp, seconds)),
             Part.TRACE: (_journal.TRACE_COLUMNS, _journal.traces(entries)),

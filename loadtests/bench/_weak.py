@@ -4,7 +4,7 @@ import contextlib
 import gc
 import multiprocessing
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.connection import Connection
 
@@ -12,7 +12,7 @@ from gateway import process
 from gateway.runtime.addresses import Address
 from loadtests import storm
 from loadtests._dsp_model import DspSettings
-from loadtests._kinds import KINDS, SIX, Trial
+from loadtests._kinds import KINDS, MIXED, SIX, Trial
 from loadtests._weak_cases import CASES, MODEST, Case, score
 from loadtests.bench import servers
 from loadtests.bench.servers import Running, Server
@@ -25,8 +25,8 @@ COLUMNS = (
 )
 KIND_COLUMNS = ("kind", "Fairgate", "no gateway", "HAProxy", "goal")
 _CONNECTIONS = 6000  # a flood may have thousands waiting, at the gateway or at the DSP
-_KIND_SECONDS = {"drift": 75}  # which is at its worst only then. The others are cut to `_USUAL_SECONDS`
-_USUAL_SECONDS = 40
+_LONGEST_SECONDS = 75  # when the drift is at its worst
+_ON_THREE = "mixed, on three"
 _PLAYS_AT_ONCE = 5
 # Tuned by hand to this DSP, with top-ups and supply checks first, and the same wait as ours.
 _HAPROXY = f"""  timeout queue 500ms
@@ -76,8 +76,12 @@ def _play(case: Case, start: Callable[[Server], Running], count: int) -> list[Se
         )
 
 
+def _cluster(redis: Server, prefix: str) -> str:
+    return f'cluster = {{ redis_url = "redis://{redis.address}", prefix = "{prefix}" }}'
+
+
 def cases(redis: Server) -> Iterator[list[object]]:
-    more = f'cluster = {{ redis_url = "redis://{redis.address}", prefix = "weak" }}'
+    more = _cluster(redis, "weak")
     proxies: dict[str, tuple[Callable[[Server], Running], int]] = {
         "Fairgate": (lambda dsp: servers.fairgate(dsp, 300), 1),
         "HAProxy": (lambda dsp: _haproxy(dsp, 16), 1),
@@ -102,29 +106,27 @@ def cases(redis: Server) -> Iterator[list[object]]:
             ]
 
 
-_BEFORE_A_KIND: dict[str, Callable[[Server], Running]] = {
-    "Fairgate": lambda dsp: servers.fairgate(dsp, SIX.limits.total),
-    "no gateway": contextlib.nullcontext,
-    "HAProxy": lambda dsp: _haproxy(dsp, 30),  # its 13 workers, 10 on the network, and a short queue
-}
+def _play_kind(trial: Trial, proxy: str, redis: Server | None) -> list[Sent]:
+    more = _cluster(redis, "kinds") if redis else ""
+    starts: dict[str, Callable[[Server], Running]] = {
+        "Fairgate": lambda dsp: servers.fairgate(dsp, SIX.limits.total, more=more),
+        "no gateway": contextlib.nullcontext,
+        "HAProxy": lambda dsp: _haproxy(dsp, 30),  # its 13 workers, 10 on the network, and a short queue
+    }
+    case = Case(trial.dsp(), (0, trial.seconds), tuple(trial.flows()))
+    return _play(case, starts[proxy], 3 if redis and proxy == "Fairgate" else 1)
 
 
-def _trial(name: str, seed: int) -> Trial:
-    return KINDS[name].trial(SIX, seed, _KIND_SECONDS.get(name, _USUAL_SECONDS))
-
-
-def _play_kind(name: str, proxy: str, seed: int) -> list[Sent]:
-    trial = _trial(name, seed)
-    return _play(Case(trial.dsp(), (0, trial.seconds), tuple(trial.flows())), _BEFORE_A_KIND[proxy], 1)
-
-
-def kinds(names: Iterable[str] = KINDS, seed: int = 1) -> Iterator[list[object]]:
+def kinds(redis: Server, seed: int = 2) -> Iterator[list[object]]:
     """Each cell has the percentages in time: top-ups, then requests inside allocations, then transforms."""
     with ProcessPoolExecutor(_PLAYS_AT_ONCE, multiprocessing.get_context("fork")) as pool:
-        plays = {n: [pool.submit(_play_kind, n, proxy, seed) for proxy in _BEFORE_A_KIND] for n in names}
-        for name, (ours, unaided, peer) in plays.items():
-            kind, trial = KINDS[name], _trial(name, seed)
-            scores = (trial.score(play.result(), kind.start) for play in (ours, unaided, peer))
+        rows = []
+        for name, kind in {**KINDS, _ON_THREE: MIXED}.items():
+            trial, shared = kind.trial(SIX, seed, _LONGEST_SECONDS), redis if name == _ON_THREE else None
+            plays = [pool.submit(_play_kind, trial, proxy, shared) for proxy in KIND_COLUMNS[1:-1]]
+            rows.append((name, kind, trial, plays))
+        for name, kind, trial, plays in rows:
+            scores = (trial.score(play.result(), kind.start) for play in plays)
             cells = [", ".join(f"{100 * share:.1f}" for share in score) for score in scores]
-            is_met = kind.goal(trial, kind.start, ours.result(), unaided.result)
+            is_met = kind.goal(trial, kind.start, plays[0].result(), plays[1].result)
             yield [name, *cells, "met" if is_met else "MISSED"]

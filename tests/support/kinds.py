@@ -1,9 +1,11 @@
 """The kinds of DSP on a virtual clock.
 
-`python -m tests.support.kinds 100 120 6 [KIND...]` plays those seeds with six users, or with 80.
+`python -m tests.support.kinds 100 120 6 [KIND...]` plays those seeds with six users, or with 80. Beside the
+names in `KINDS` there are "mixtures", and "an hour of 502s", whose share rises with the seed from 0.5% to 3%.
 """
 
 import functools
+import math
 import random
 import sys
 
@@ -11,7 +13,7 @@ from gateway.config import Config
 from gateway.duis import TRANSFORM
 from loadtests import driver
 from loadtests._dsp_model import DspModel, Job
-from loadtests._kinds import EIGHTY, KINDS, SIX, Kind, does_no_harm
+from loadtests._kinds import EIGHTY, KINDS, SIX, TOP_UPS, Kind, does_no_harm, is_in_time
 from loadtests._virtual import Request, World
 from tests.support.weak import play
 
@@ -30,6 +32,21 @@ FAULTS = {
 }
 
 
+def does_no_harm_but_by_chance(trial, start, results, unaided):
+    """One request that is refused or delayed changes which server, and how much work, every later one gets.
+
+    So of those that fare differently with no gateway, as many do better as do worse, give or take.
+    """
+    inside = {id(sent) for sent in trial.inside_allocations(results)}
+    pairs = [pair for pair in zip(results, unaided(), strict=True) if pair[0].at >= start]
+    for margin, is_one in ((0.01, lambda s: s.flow == TOP_UPS), (0.02, lambda s: id(s) in inside)):
+        changes = [is_in_time(ours) - is_in_time(theirs) for ours, theirs in pairs if is_one(ours)]
+        lost, gained = changes.count(-1), changes.count(1)
+        if lost - gained > margin * len(changes) + 2 * math.sqrt(2 * gained):
+            return False
+    return True
+
+
 def mixture(seed):
     """Two or three faults at once. Their names come with it."""
     rng = random.Random(f"mixture {seed}")
@@ -40,7 +57,7 @@ def mixture(seed):
     def make(trial):
         return functools.reduce(lambda trial, name: FAULTS[name](trial, rng), names, trial)
 
-    return names, Kind(make, does_no_harm, 15, 75)
+    return names, Kind(make, does_no_harm_but_by_chance, 15, 75)
 
 
 def traffic(trial):
@@ -54,7 +71,7 @@ def traffic(trial):
         arrivals.append(
             (at, flow.name, Request(users[flow.sender], flow.srv, kind, str(number), sender=flow.sender))
         )
-    return arrivals
+    return sorted(arrivals)
 
 
 def world(trial, nodes=1, **sections):
@@ -86,8 +103,14 @@ def judged(kind, trial, nodes=1):
     """Whether its goal is met, with the scores with a gateway and, if the goal needs it, with none."""
     arrivals = traffic(trial)
     results, without = play(world(trial, nodes), arrivals), functools.cache(lambda: unaided(trial, arrivals))
-    compared = (results, without()) if kind.goal is does_no_harm else (results,)
+    compared = (results, without()) if kind.goal in (does_no_harm, does_no_harm_but_by_chance) else (results,)
     return kind.goal(trial, kind.start, results, without), *(trial.score(r, kind.start) for r in compared)
+
+
+def _kind(name, seed, part):
+    if name == "an hour of 502s":
+        return Kind(lambda trial: trial.errors(0.005 + 0.025 * part), does_no_harm, 15, 3615)
+    return mixture(seed)[1] if name == "mixtures" else KINDS[name]
 
 
 def _percents(scores):
@@ -97,9 +120,10 @@ def _percents(scores):
 if __name__ == "__main__":
     first, last, count = map(int, sys.argv[1:4])
     for name in sys.argv[4:] or KINDS:
-        runs = {
-            seed: judged(KINDS[name], KINDS[name].trial(USERS[count], seed)) for seed in range(first, last)
+        kinds = {
+            seed: _kind(name, seed, (seed - first) / max(1, last - first - 1)) for seed in range(first, last)
         }
+        runs = {seed: judged(kind, kind.trial(USERS[count], seed)) for seed, kind in kinds.items()}
         columns = list(zip(*(scores for _, *scores in runs.values()), strict=True))
         lowest, mean = (
             _percents(map(sum_up, zip(*column, strict=True)) for column in columns)

@@ -26,25 +26,29 @@ _FADES: Final = 0.99  # with each count, so that what the check has found is for
 
 class _Count:
     def __init__(self, start: float) -> None:
-        self.start, self._before = start, -1  # the running total of answers at the start, once it is known
-        self.answers, self.seconds = 0, 0.0
+        self.start, self._before = start, (-1, -1)  # the running totals at the start, once they are known
+        self.answers, self.failures, self.seconds = 0, 0, 0.0
         self.rate = self.load = self.latency = 0.0  # answers a second, and the means in flight and of seconds
         self.is_rising = False  # the load, so that the answers lag behind it
 
-    def add(self, now: float, answers: int, in_flight: float) -> bool:
+    def add(self, now: float, totals: tuple[int, int], in_flight: float) -> bool:
         """Whether it is complete."""
-        if now <= self.start or self._before < 0:
-            self.start, self._before = max(now, self.start), answers
+        if now <= self.start or self._before[0] < 0:
+            self.start, self._before = max(now, self.start), totals
             return False
         self.load += (in_flight - self.load) * (1 - self.seconds / (now - self.start))
-        self.answers, self.seconds = answers - self._before, now - self.start
-        self.rate, self.is_rising = self.answers / self.seconds, _AS_MANY * in_flight > self.load
-        self.latency = self.load / max(1.0, self.rate)
+        self.answers, self.failures = totals[0] - self._before[0], totals[1] - self._before[1]
+        self.seconds, self.rate = now - self.start, self.answers / (now - self.start)
+        self.latency, self.is_rising = self.load / max(1.0, self.rate), _AS_MANY * in_flight > self.load
         return self.seconds >= (1 if self.answers >= _ANSWERS else _LONGEST_SECONDS)
 
     def is_above(self, other: "_Count") -> bool:
         """By two standard errors."""
         return self.rate - other.rate > 2 * sqrt(self.rate / self.seconds + other.rate / other.seconds)
+
+    def fails_more_than(self, other: "_Count") -> bool:
+        expected = (other.failures + 1) * self.answers / (other.answers + 1)
+        return self.failures - expected > 2 * sqrt(self.failures + expected)
 
 
 class Check:
@@ -65,28 +69,26 @@ class Check:
             window = min(window, most)
         return window, min(lending, _AS_MANY * most)  # which leaves room for what is owed
 
-    def review(self, now: float, answers: int, in_flight: float, window: float, *, refusing: bool) -> float:
-        """The level that has just won a trial, or 0. `answers` is a running total."""
+    def review(self, now: float, ever: tuple[int, int], held: float, window: float, refusing: bool) -> float:
+        """The level that has just won, or 0. `ever` counts answers and failures, `held` those in flight."""
         count, before, self._cuts_owed = self._count, self._before, self._cuts_owed or refusing
         if window == inf:
             self._window_since, self._less_rest_seconds, self.factor = now, 0.0, max(1.0, self.factor)
-            if in_flight > 2 * self._cap:  # it has thrashed at such a load, and would be quick to again
+            if held > 2 * self._cap:  # it has thrashed at such a load, and would be quick to again
                 level, self._cap, self.factor = self._cap, inf, 1.0
                 return level
-        if self.factor < 1 and self._less < _AS_MANY * in_flight < before.load and now < count.start:
+        if self.factor < 1 and self._less < _AS_MANY * held < before.load and now < count.start:
             count.start = min(now + min(_SETTLES_SECONDS, before.latency), self._tried_at + _LONGEST_SECONDS)
-        is_complete = count.add(now, answers, in_flight)
-        starves = self.factor < 1 and count.seconds > _SLOW_SECONDS and before.is_above(count)
-        if not (is_complete or starves):
+        is_complete = count.add(now, ever, held)
+        is_trial = self.factor != 1 and count.seconds > _SLOW_SECONDS
+        harms = is_trial and (before.is_above(count) if self.factor < 1 else count.fails_more_than(before))
+        if not (is_complete or harms):
             return 0.0
         self._cap = self._cap / _FADES if _LESS * _LESS * self._cap < window else inf
         best = (_FADES * self._best_merit, self._best_load)
         self._best_merit, self._best_load = max(best, (count.rate / (1 + count.load) ** _THRIFT, count.load))
-        if self.factor > 1 and not refusing and count.load > window and not count.is_above(before):
-            self._count, self._tried_at = (
-                _Count(now),
-                now,
-            )  # what is owed needs the extra room, so it stays
+        if self.factor > 1 and count.load > window and not (refusing or harms or count.is_above(before)):
+            self._count, self._tried_at = _Count(now), now  # the extra room stays: what is owed needs it
             return 0.0
         tried, won = self.factor, self._judge(count, now, window)
         half_way = sqrt(count.load * (self._best_load + 1))  # to the best, as a ratio, if there is a hurry

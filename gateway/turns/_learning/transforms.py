@@ -10,8 +10,7 @@ _DELAYED_SECONDS: Final = 0.08  # over their best, at which transforms are meeti
 
 class Transforms:
     def __init__(self) -> None:
-        self.are_apart = False
-        self._usual = self._best = inf
+        self.are_apart, self._usual, self._best = False, inf, inf
 
     def answered(self, seconds: float, others_delay: float) -> None:
         self._usual = seconds if self._usual == inf else self._usual + _SMOOTHING * (seconds - self._usual)

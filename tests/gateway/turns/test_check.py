@@ -14,7 +14,9 @@ def play(rate_at, window, seconds=30, *, refusing=True, calm=None):
         limit = window if tick >= 0 else inf
         load = check.limits(window, window)[0] if tick >= 0 else calm
         answers += rate_at(load) / 40
-        window = check.review(tick / 40, int(answers), load, limit, refusing=refusing and tick >= 0) or window
+        window = (
+            check.review(tick / 40, (int(answers), 0), load, limit, refusing=refusing and tick >= 0) or window
+        )
         loads.append(load)
     return loads[-seconds * 40 :]
 

@@ -4,7 +4,7 @@ import pytest
 
 from gateway import _compiled
 from loadtests._dsp_model import DspSettings, Spell
-from loadtests._kinds import EIGHTY, KINDS, SIX, Kind, Trial, does_no_harm
+from loadtests._kinds import EIGHTY, KINDS, MIXED, SIX, Kind, Trial, does_no_harm
 from loadtests._virtual import Request
 from loadtests._weak_cases import CASES, FLOODED, STEADY, score
 from tests.support import kinds
@@ -39,6 +39,53 @@ def test_no_mixture_of_faults_makes_it_worse_than_no_gateway(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [1002, 1013, 1073, 1093, 1191],
+    ids=[
+        "a pause that sheds is no limit on the rate",
+        "failures in a pause are no proof of a queue",
+        "a long trial of more load earns no long rest",
+        "a Retry-After in a pause is no outage",
+        "the end of a hold is no burst",
+    ],
+)
+def test_no_fault_is_taken_for_another(seed):
+    assert is_met(kinds.mixture(seed)[1]._replace(goal=does_no_harm), seed=seed)
+
+
+def test_chance_does_not_excuse_a_gateway_that_loses_requests():
+    trial = Trial(SIX, 0, 25).errors()
+    without = kinds.unaided(trial, traffic := kinds.traffic(trial))
+    results = kinds.unaided(trial, traffic)
+    assert kinds.does_no_harm_but_by_chance(trial, 15, results, lambda: without)
+    for sent in results[::30]:
+        sent.answered = False
+    assert not kinds.does_no_harm_but_by_chance(trial, 15, results, lambda: without)
+
+
+def test_a_hold_makes_few_late_at_a_dsp_that_is_already_far_away():
+    trial = Trial(SIX, 1010, 72).drift()
+    assert trial.score(play(kinds.world(trial), kinds.traffic(trial)), 55).in_allocation > 0.98
+
+
+@pytest.mark.parametrize(
+    ("users", "seed"),
+    [(SIX, 1094), pytest.param(EIGHTY, 1015, marks=pytest.mark.slow)],
+    ids=["it is seen between readings", "it is stopped sooner the second time"],
+)
+def test_thrashing_that_is_hard_to_see_is_still_stopped(users, seed):
+    assert is_met(KINDS["thrashing"], users, seed)
+
+
+def test_trying_more_load_costs_few_top_ups_at_a_dsp_that_is_too_weak_and_sheds():
+    trial = Trial(SIX, 0, 45).flood().spell(speed=0.25).sheds()
+    results = play(kinds.world(trial), traffic := kinds.traffic(trial))
+    ours, theirs = (trial.score(each, 20).top_ups for each in (results, kinds.unaided(trial, traffic)))
+    assert (ours > 0.9, theirs < 0.3) == (True, True)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.005, 0.03])
 def test_random_failures_are_not_believed_however_long_they_last(share):
     assert is_met(Kind(lambda trial: trial.errors(share), does_no_harm, 15, 400))
@@ -46,7 +93,7 @@ def test_random_failures_are_not_believed_however_long_they_last(share):
 
 @pytest.mark.slow
 def test_three_gateways_do_no_harm_and_still_protect_when_faults_are_mixed():
-    assert is_met(Kind(lambda trial: trial.errors().late_meters().pauses(), does_no_harm, 15, 75), nodes=3)
+    assert is_met(MIXED, nodes=3)
     trial = Trial(SIX, 0, 35).weak().own_pool().instant_flooder().errors()
     got = trial.score(play(kinds.world(trial, 3), kinds.traffic(trial)), 18)
     assert min(got) > 0.97

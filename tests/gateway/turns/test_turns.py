@@ -71,6 +71,18 @@ def test_until_the_dsp_is_known_to_be_weak_a_wait_ends_in_being_sent():
     assert [ticket.state for ticket in tickets] == [SENT, SENT]
 
 
+def test_those_that_waited_leave_no_faster_than_the_dsp_can_take_when_a_limit_ends():
+    desk = Desk()
+    for _ in range(100):
+        desk.ask("A", ALLOCATION)
+    desk.turns.room = Room()
+    desk.turns.room.drain = 300
+    for _ in range(20):
+        desk.wait(0.005)
+    assert 28 <= len(desk.left) <= 35
+    assert [desk.ask(user, kind).state for user, kind in (("A", PRIORITY), ("C", ALLOCATION))] == [SENT, SENT]
+
+
 def test_turns_inside_allocations_are_shared_in_proportion_to_them():
     desk = Desk()
     for user in "ACD":
