@@ -41,7 +41,7 @@ TYPED: Final = tuple(
         "journal": "_sink",
         "measuring": "_watcher",
         "proxy": "_life _reply _rules _waiting exchange gate headers holds identity tally",
-        "runtime": "_tls",
+        "runtime": "tls_layer",
         "turns": "_dispatch _health _ticket recovery",
         "turns._learning": "aim ceiling check evidence failures gauge guess knee latency onset origin pace "
         "transforms window",

@@ -21,8 +21,9 @@ from gateway.engines._link import HANDSHAKE, QUEUED, Link
 from gateway.engines._proxy_protocol import BadHeader
 from gateway.proxy.gate import Gate
 from gateway.proxy.identity import Peer
-from gateway.runtime import TlsLayer, peek
+from gateway.runtime import peek
 from gateway.runtime.logs import log
+from gateway.runtime.tls_layer import TlsLayer
 
 Chain = tuple[bytes, ...]  # of certificates
 

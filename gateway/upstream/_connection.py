@@ -10,7 +10,7 @@ from typing import cast
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.gate import Gate
 from gateway.proxy.replies import Failure, Reply
-from gateway.runtime import TlsLayer
+from gateway.runtime.tls_layer import TlsLayer
 from gateway.upstream._server import Server
 from gateway.upstream._tls import last_words, second_descriptor
 

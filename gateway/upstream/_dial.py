@@ -12,8 +12,8 @@ from typing import Final
 from allocator.errors import InputError
 from gateway.proxy.gate import Gate
 from gateway.proxy.replies import Failure
-from gateway.runtime import TlsLayer
 from gateway.runtime.logs import log
+from gateway.runtime.tls_layer import TlsLayer
 from gateway.upstream._connection import Connection
 from gateway.upstream._server import Server
 from gateway.upstream._servers import HEAD_START_SECONDS, Servers, why

@@ -10,7 +10,7 @@ import time
 from typing import Final, cast
 
 from gateway.config.tls import trust_of
-from gateway.runtime import TlsLayer
+from gateway.runtime.tls_layer import TlsLayer
 
 _REJECTED: Final = re.compile(
     r"ALERT_.*(CERTIFICATE|UNKNOWN_CA|ACCESS_DENIED|HANDSHAKE_FAILURE|DECRYPT_ERROR)"

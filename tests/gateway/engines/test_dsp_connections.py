@@ -11,7 +11,7 @@ import trustme
 
 from allocator.errors import InputError
 from gateway.config import load_config
-from gateway.runtime import TlsLayer
+from gateway.runtime.tls_layer import TlsLayer
 from gateway.upstream._tls import Handshake, last_words, second_descriptor
 from loadtests import samples
 from tests.support.certificates import revocation_list, write_authorities, write_own
