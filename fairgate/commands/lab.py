@@ -16,7 +16,7 @@ ScenarioArgument = Annotated[
     str,
     typer.Argument(
         help="runaway-batch, outage-backlog, storm, install, normal-day, weak-dsp, priority-flood, "
-        "or a TOML file."
+        "eighty-users, or a TOML file."
     ),
 ]
 _STRATEGY = "A built-in strategy, or FILE.py:Class."

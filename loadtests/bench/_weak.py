@@ -12,7 +12,7 @@ from gateway import process
 from gateway.runtime.addresses import Address
 from loadtests import storm
 from loadtests._dsp_model import DspSettings
-from loadtests._kinds import KINDS, MIXED, SIX, Trial
+from loadtests._kinds import KINDS, MIXED, SIX
 from loadtests._weak_cases import CASES, MODEST, Case, score
 from loadtests.bench import servers
 from loadtests.bench.servers import Running, Server
@@ -27,6 +27,7 @@ KIND_COLUMNS = ("kind", "Fairgate", "no gateway", "HAProxy", "goal")
 _CONNECTIONS = 6000  # a flood may have thousands waiting, at the gateway or at the DSP
 _LONGEST_SECONDS = 75  # when the drift is at its worst
 _ON_THREE = "mixed, on three"
+_KINDS = {**KINDS, _ON_THREE: MIXED}
 _PLAYS_AT_ONCE = 5
 # Tuned by hand to this DSP, with top-ups and supply checks first, and the same wait as ours.
 _HAPROXY = f"""  timeout queue 500ms
@@ -106,26 +107,25 @@ def cases(redis: Server) -> Iterator[list[object]]:
             ]
 
 
-def _play_kind(trial: Trial, proxy: str, redis: Server | None) -> list[Sent]:
-    more = _cluster(redis, "kinds") if redis else ""
+def _play_kind(name: str, proxy: str, seed: int, redis: Server) -> list[Sent]:
+    trial, count = _KINDS[name].trial(SIX, seed, _LONGEST_SECONDS), 3 if name == _ON_THREE else 1
+    more = _cluster(redis, "kinds") if count > 1 else ""
     starts: dict[str, Callable[[Server], Running]] = {
         "Fairgate": lambda dsp: servers.fairgate(dsp, SIX.limits.total, more=more),
         "no gateway": contextlib.nullcontext,
         "HAProxy": lambda dsp: _haproxy(dsp, 30),  # its 13 workers, 10 on the network, and a short queue
     }
     case = Case(trial.dsp(), (0, trial.seconds), tuple(trial.flows()))
-    return _play(case, starts[proxy], 3 if redis and proxy == "Fairgate" else 1)
+    return _play(case, starts[proxy], count if proxy == "Fairgate" else 1)
 
 
 def kinds(redis: Server, seed: int = 2) -> Iterator[list[object]]:
     """Each cell has the percentages in time: top-ups, then requests inside allocations, then transforms."""
     with ProcessPoolExecutor(_PLAYS_AT_ONCE, multiprocessing.get_context("fork")) as pool:
-        rows = []
-        for name, kind in {**KINDS, _ON_THREE: MIXED}.items():
-            trial, shared = kind.trial(SIX, seed, _LONGEST_SECONDS), redis if name == _ON_THREE else None
-            plays = [pool.submit(_play_kind, trial, proxy, shared) for proxy in KIND_COLUMNS[1:-1]]
-            rows.append((name, kind, trial, plays))
-        for name, kind, trial, plays in rows:
+        proxies = KIND_COLUMNS[1:-1]
+        by_kind = {n: [pool.submit(_play_kind, n, proxy, seed, redis) for proxy in proxies] for n in _KINDS}
+        for name, plays in by_kind.items():
+            trial = (kind := _KINDS[name]).trial(SIX, seed, _LONGEST_SECONDS)
             scores = (trial.score(play.result(), kind.start) for play in plays)
             cells = [", ".join(f"{100 * share:.1f}" for share in score) for score in scores]
             is_met = kind.goal(trial, kind.start, plays[0].result(), plays[1].result)
