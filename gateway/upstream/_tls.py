@@ -94,9 +94,8 @@ class Sessions:
             if tls.context is context and now < until:
                 # OpenSSL spoils a session if it frees its connection after an abrupt close.
                 self._session, self._source, self._until = tls.session, tls, until
-        return (
-            self._session if self._source and self._source.context is context and now < self._until else None
-        )
+        is_good = self._source and self._source.context is context and now < self._until
+        return self._session if is_good else None
 
 
 async def vet(transport: asyncio.Transport, tls: ssl.SSLObject, sessions: Sessions, took: float) -> None:
