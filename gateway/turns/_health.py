@@ -181,7 +181,7 @@ class Health:
         room.flood = inf if limited else self.limiter.flood(load)
         room.large = learnt.large if confirmed else float(FEW_LARGE) if troubled or limited else inf
         room.pace, room.paced_user = pace.rate * self._pace_check.factor, pace.only
-        room.paces_owed = pace.holds_owed
+        room.paces_owed = pace.holds_owed and (pace.met_twice or pace.cuts > 0)
         room.transforms_are_apart = confirmed and self._transforms.are_apart
         room.refuses_owed = confirmed or pace.is_confirmed
         room.refuses_borrowed = room.refuses_owed or pace.rate < inf

@@ -15,8 +15,7 @@ class Ceiling:
     """It falls at once to where a request was shed, and rises, slowly at first, in case that has passed."""
 
     def __init__(self) -> None:
-        self.lowest_shed = self._level = inf  # the first is since the last review
-        self._shed_at = 0.0
+        self.lowest_shed, self._level, self._shed_at = inf, inf, 0.0  # the first is since the last review
 
     def review(self, now: float, rate: float, knee: float, busy: float) -> tuple[float, float]:
         """The highest window and lending that keep clear of it. `busy` is the most held with no queue."""

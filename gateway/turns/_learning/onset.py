@@ -29,8 +29,7 @@ class Hold:
     """It keeps the number in flight down to `level`, so that a cohort that left there can be read."""
 
     def __init__(self, before: Reading, level: float, now: float) -> None:
-        self.readings, self.level = [before], level
-        self.lowest, self.lowest_at = inf, now
+        self.readings, self.level, self.lowest, self.lowest_at = [before], level, inf, now
         self.bottom_at = inf  # when it reached the level, or the number in flight stopped falling
 
 
@@ -116,9 +115,10 @@ class Onset:
 
     def _is_evident(self, reading: Reading, now: float) -> bool:
         gauge, late, growth = self._gauge, reading.unexplained, self._gauge.growth()
+        sheds = now - self.shed_at < 1 and late < _SUSPECT_DELAY_SECONDS  # a hold can test a longer delay
         is_long = gauge.lasting().unexplained > 2 * max(_SUSPECT_DELAY_SECONDS, 2 * gauge.queue_seconds)
         is_fast = late > max(_TELLING_SECONDS, 2 * gauge.queue_seconds) and growth > _FAST_GROWTH
-        return now - self.shed_at < 1 or is_fast or (is_long and growth > 0)
+        return is_fast or (is_long and growth > 0) or sheds
 
     def _furthest_apart(self, hold: Hold, since: float, load: Load) -> tuple[Reading, Reading, float]:
         """The last reading and another, the fuller first, and the seconds of traffic between them."""

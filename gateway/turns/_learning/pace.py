@@ -12,7 +12,7 @@ from gateway.turns._learning.failures import Failures
 
 _LEAST_SHARE: Final = 0.002  # of failures, that any DSP may have
 _SLACK: Final = 0.01  # over the usual share, that is not worth a cut
-_SEVERE: Final = 0.05  # a lower share is no reason to hold back requests that are owed
+_SEVERE: Final = 0.05  # likewise, that is no reason to hold back requests that are owed
 _SURPRISE: Final = 12.0  # the logarithm of the odds against chance. Half will do near a known limit
 _ENOUGH: Final = 12  # failures that a cut should have had, before their absence means anything
 _HELPED: Final = 0.25  # of the failures, at the most, are left by a cut that helps
@@ -41,7 +41,7 @@ class Pace:
         self._usual: dict[str | None, tuple[float, float]] = {}  # by user or for all: a share, and until when
         self._share_before, self.blameless_at = 0.0, -inf  # when a cut last showed that load is no cause
         self.cuts = 0  # that have not yet been seen to help
-        self._met_twice = False  # once may have been a moment's trouble
+        self.met_twice = False  # once may have been a moment's trouble
 
     def review(self, now: float, trip: float, read_to: float, *, holding: bool, queueing: bool) -> bool:
         """True if the DSP sheds from a queue. That is for the window to shorten.
@@ -57,7 +57,7 @@ class Pace:
         return (is_read or count.asked_seconds > 0) and self._look(now, trip, holding, queueing)
 
     def rise(self, now: float, trip: float, pressed_at: float, *, holding: bool) -> None:
-        since = now - max(self._changed_at, self.quiet_until if self._met_twice else -inf)
+        since = now - max(self._changed_at, self.quiet_until if self.met_twice else -inf)
         if self.rate == inf or since <= 0:
             return
         if not self.capacity:  # everything was refused, so it is over when the DSP said or when answers come
@@ -65,16 +65,16 @@ class Pace:
                 self.lift()
         elif min(now - pressed_at, since) > _CALM_SECONDS * (1 + self.cuts) + trip:
             self.lift()
-        elif holding and self.cuts <= self._met_twice:
-            part = since / max(_BACK_IN_SECONDS * self._met_twice, 1.0, 2 * trip)
-            gain = _CUT_TO + (1 - _CUT_TO) * part * part * part if self._met_twice else _CUT_TO * 2**part
+        elif holding and self.cuts <= self.met_twice:
+            part = since / max(_BACK_IN_SECONDS * self.met_twice, 1.0, 2 * trip)
+            gain = _CUT_TO + (1 - _CUT_TO) * part * part * part if self.met_twice else _CUT_TO * 2**part
             self.rate = self.capacity * gain
             if gain > _OUTGROWN:
                 self.lift()
 
     def lift(self) -> None:
         self.rate, self.only, self.capacity, self.cuts, self.quiet_until = inf, None, 0.0, 0, -inf
-        self.is_confirmed, self._met_twice, self.count = False, False, Failures()
+        self.is_confirmed, self.met_twice, self.count = False, False, Failures()
 
     def _usual_share(self, user: str | None, now: float) -> float:
         known = [self._usual[key] for key in (user, None) if key in self._usual]
@@ -95,10 +95,10 @@ class Pace:
         if (queueing or count.come_when_full()) and not asked:
             self.count = Failures()
             return user is None
-        self._met_twice = self.is_confirmed and failures < answers
+        self.met_twice = self.is_confirmed and failures < answers
         self.only, self.quiet_until, self._share_before = user, now + asked, failures / answers
         self.capacity = (answers - failures) / (1 - usual) / seconds
-        self.holds_owed = (self.is_confirmed and self.holds_owed) or _is_over(_SEVERE, failures, answers)
+        self.holds_owed = (self.met_twice and self.holds_owed) or _is_over(usual + _SEVERE, failures, answers)
         self.is_confirmed = self.is_confirmed or not self.capacity or (self.holds_owed and not holding)
         self._cut(now, self.capacity * _CUT_TO, trip)
         self.cuts = int(holding)
@@ -111,20 +111,21 @@ class Pace:
 
     def _judge(self, now: float, trip: float) -> None:
         (failures, answers), usual = self.count.of(self.only), self._usual_share(self.only, now)
-        if max(answers * self._share_before, float(failures)) < _ENOUGH:
+        excess = self._share_before - usual  # which takes more answers to see, the more is usual
+        if max(answers * excess * excess / self._share_before, failures - usual * answers) < _ENOUGH:
             return
-        if failures / answers - usual < _HELPED * (self._share_before - usual):
+        if failures / answers - usual < _HELPED * excess:
             self.is_confirmed, self.cuts, self.count = True, 0, Failures()
             self.capacity = min(self.capacity, self.rate / _CUT_TO)
-            self._changed_at = self._changed_at if self._met_twice else now
+            self._changed_at = self._changed_at if self.met_twice else now
             if not self.capacity:
                 self.lift()
         elif not self.capacity:
             self.count = Failures(now)
         elif _is_over(2 * self._share_before, failures, answers):  # the DSP has changed, so look again
             self.cuts = 0
-        elif self.cuts < (_MOST_CUTS if self._met_twice else _MOST_CUTS // 2):
-            self.holds_owed = _is_over(_SEVERE, failures, answers)
+        elif self.cuts < (_MOST_CUTS if self.met_twice else _MOST_CUTS // 2):
+            self.holds_owed = _is_over(usual + _SEVERE, failures, answers)
             self._cut(now, self.rate * _CUT_TO * _CUT_TO, trip)
         else:
             share = max(self._share_before, (failures + sqrt(failures)) / answers)

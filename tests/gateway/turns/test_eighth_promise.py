@@ -41,17 +41,23 @@ def test_no_mixture_of_faults_makes_it_worse_than_no_gateway(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
-    [1002, 1013, 1073, 1093, 1191],
+    [1002, 1013, 1073, 1093, 1191, 2086, 2160],
     ids=[
         "a pause that sheds is no limit on the rate",
         "failures in a pause are no proof of a queue",
         "a long trial of more load earns no long rest",
         "a Retry-After in a pause is no outage",
         "the end of a hold is no burst",
+        "a limit on the rate that was met once holds back nothing that is owed",
+        "failures at a distance are no proof of a queue",
     ],
 )
 def test_no_fault_is_taken_for_another(seed):
     assert is_met(kinds.mixture(seed)[1]._replace(goal=does_no_harm), seed=seed)
+
+
+def test_a_lull_in_failures_that_are_usual_is_not_taken_for_a_cut_that_helped():
+    assert is_met(KINDS["refused meters"], seed=2007)
 
 
 def test_chance_does_not_excuse_a_gateway_that_loses_requests():

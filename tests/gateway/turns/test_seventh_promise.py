@@ -245,8 +245,8 @@ class RateLimited(DspModel):
 
 @pytest.mark.parametrize("nodes", [1, 3])
 def test_a_dsp_that_sheds_with_no_queue_is_paced(nodes):
-    results, states = watched(world(RateLimited(HEALTHY), nodes=nodes), arrivals(BUSY, 24, 0.02))
-    got = score(results, 9, 24)
+    results, states = watched(world(RateLimited(HEALTHY), nodes=nodes), arrivals(BUSY, 50, 0.02))
+    got = score(results, 9, 50)  # which meets the limit several times
     assert (min(got[:2]) > 0.98, got.answers_per_second > 0.9 * 165, "slow" in states) == (True,) * 3
 
 
