@@ -197,7 +197,8 @@ class Health:
         limiter.review(now, load, holding=holding)
         confirmed = limiter.queue_is_confirmed
         window = limiter.limits()[0] if confirmed and holding else inf
-        totals = (self._latency.answers, self._shed)
+        totals, recent = (self._latency.answers, self._shed), self._gauge.recent
+        check.quickest = recent[-1].latency if recent else inf
         won = check.review(now, totals, load.in_flight, window, refusing=refusing and confirmed)
         if won and holding:
             limiter.take_over(won, now)

@@ -15,6 +15,7 @@ _MORE: Final = 0.25  # of a pace, or of a second's answers. So it adds at most a
 _LESS: Final = 0.65  # of the load. With no queue to spare, answers fall by far more than chance gives
 _AS_MANY: Final = 0.88  # of the answers: a third of the way to what that would give
 _SLOW_SECONDS: Final = 0.4  # for the mean answer. With nothing refused, twice that does no harm
+_SPREAD: Final = 4  # times the quickest answers. A longer mean comes from late meters, and not from load
 _ANSWERS: Final = 80  # in a count, which give a rate to about a tenth. It also lasts a second
 _LONGEST_SECONDS: Final = 6.0  # of a count, and for the load to fall
 _SETTLES_SECONDS: Final = 2.0  # at the most, before a new load shows in the answers
@@ -53,7 +54,7 @@ class _Count:
 
 class Check:
     def __init__(self) -> None:
-        self.factor = 1.0  # on the load. It is 1 except in a trial
+        self.factor, self.quickest = 1.0, inf  # on the load, in a trial; and seconds that quick answers take
         self._less = self._cap = inf  # in flight: the less load to try, and where that has clearly paid
         self._cuts_owed = self._has_just_won = False
         self._count = self._before = _Count(-inf)
@@ -119,12 +120,13 @@ class Check:
 
     def _next(self, count: _Count, now: float, window: float, refusing: bool) -> float:
         """What to try, after a count that was no trial or that won."""
+        latency = min(count.latency, _SPREAD * self.quickest)
         if self.factor < 1:
-            return _LESS if count.latency > _SLOW_SECONDS or count.is_above(self._before) else 1.0
+            return _LESS if latency > _SLOW_SECONDS or count.is_above(self._before) else 1.0
         # Far more in flight than when the DSP did best is reason enough. Otherwise it tries now and then.
         is_far = min(window, _LESS * count.load) > self._best_load or self._cap < inf
         is_due = now >= self._less_at and (is_far or now > self._window_since + _LONGEST_REST_SECONDS)
-        is_slow = window < inf and count.latency > (_SLOW_SECONDS if refusing else 2 * _SLOW_SECONDS)
+        is_slow = window < inf and latency > (_SLOW_SECONDS if refusing else 2 * _SLOW_SECONDS)
         if self.factor == 1 and is_slow and is_due and count.answers >= _ANSWERS and not count.is_rising:
             return _LESS
         is_draining = _LESS * count.load > window + _MORE * count.rate

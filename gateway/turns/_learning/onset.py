@@ -38,8 +38,7 @@ class Onset:
         self.hold: Hold | None = None
         self.baseline_is_trusted = False  # whether normal latency is known to hold no long queue
         self.shed_at = -inf  # when the DSP last refused requests while others were delayed
-        self._latency, self._gauge = latency, gauge
-        self._held_at = inf
+        self._latency, self._gauge, self._held_at = latency, gauge, inf
         self._steps: list[tuple[float, float]] = [(-inf, 0.0)]  # when the delay stood where
 
     def judge_baseline(self, reading: Reading) -> None:

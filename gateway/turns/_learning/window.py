@@ -27,8 +27,7 @@ class Limiter:
     def __init__(self, latency: Latency, gauge: Gauge) -> None:
         self.large = 1.0  # how many large requests may be in flight
         self.ceiling, self.onset = Ceiling(), Onset(latency, gauge)
-        self._latency, self._gauge = latency, gauge
-        self._highest, self.brake = (inf, inf), inf
+        self._latency, self._gauge, self._highest, self.brake = latency, gauge, (inf, inf), inf
         self._knee: Knee | None = None
         self._aim, self._began_at = Aim(gauge, 0.0), -inf
 

@@ -7,19 +7,21 @@ If they kept their places, they would in time fill any window, while the DSP sto
 from collections import deque
 from collections.abc import Iterator
 from math import inf
+from statistics import median
 from typing import Final
 
 from gateway.turns._ticket import SENT, Ticket
 
 _LEAST_SECONDS: Final = 0.3  # by which a straggler has been overtaken
 _MEDIANS: Final = 8  # on top of that. Even with a long tail, only one request in fifty takes so long
-_SHORTEST_SECONDS: Final = 0.001  # so that the median can rise again from answers that took no time
-_STEP: Final = 1.05  # by which each answer moves the median, so that it follows within a hundred
+_IN_ORDER_MEDIANS: Final = 3  # likewise, for an answer to count. Or late ones would come to be the median
+_LATEST: Final = 15  # answers, so few that top-ups alone bring the median down soon after a pause
 
 
 class Stragglers:
     def __init__(self) -> None:
         self._sent: deque[Ticket] = deque()
+        self._latest = deque([1.0] * _LATEST, _LATEST)
         self._median_seconds, self._overtaken_at = 1.0, -inf
 
     def left(self, ticket: Ticket) -> None:
@@ -28,15 +30,16 @@ class Stragglers:
 
     def answered(self, ticket: Ticket) -> None:
         """Only those that were timed are sure to have met the queue."""
-        if ticket.timed and ticket.seconds < inf:
-            median = self._median_seconds
-            self._median_seconds = (
-                median * _STEP if ticket.seconds > median else max(_SHORTEST_SECONDS, median / _STEP)
-            )
+        if ticket.timed and ticket.seconds < inf and ticket.sent_at >= self._behind_by(_IN_ORDER_MEDIANS):
+            self._latest.append(ticket.seconds)
             self._overtaken_at = max(self._overtaken_at, ticket.sent_at)
 
+    def _behind_by(self, medians: int) -> float:
+        return self._overtaken_at - _LEAST_SECONDS - medians * self._median_seconds
+
     def found(self) -> Iterator[Ticket]:
-        sent, before = self._sent, self._overtaken_at - _LEAST_SECONDS - _MEDIANS * self._median_seconds
+        self._median_seconds = median(self._latest)
+        sent, before = self._sent, self._behind_by(_MEDIANS)
         while sent and (sent[0].state is not SENT or sent[0].sent_at < before):
             if (ticket := sent.popleft()).state is SENT:
                 yield ticket

@@ -41,7 +41,7 @@ def test_no_mixture_of_faults_makes_it_worse_than_no_gateway(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
-    [1002, 1013, 1073, 1093, 1191, 2086, 2160],
+    [1002, 1013, 1073, 1093, 1191, 2086, 2160, 3117],
     ids=[
         "a pause that sheds is no limit on the rate",
         "failures in a pause are no proof of a queue",
@@ -50,6 +50,7 @@ def test_no_mixture_of_faults_makes_it_worse_than_no_gateway(seed):
         "the end of a hold is no burst",
         "a limit on the rate that was met once holds back nothing that is owed",
         "failures at a distance are no proof of a queue",
+        "late meters are no reason for less load, and lose their places after a pause",
     ],
 )
 def test_no_fault_is_taken_for_another(seed):
