@@ -15,5 +15,5 @@ class Transforms:
     def answered(self, seconds: float, others_delay: float) -> None:
         self._usual = seconds if self._usual == inf else self._usual + _SMOOTHING * (seconds - self._usual)
         self._best = min(self._best, self._usual)
-        is_prompt = self._usual < self._best + _DELAYED_SECONDS
-        self.are_apart = is_prompt and (self.are_apart or others_delay > _CLEAR_QUEUE_SECONDS)
+        is_clear = others_delay > max(_CLEAR_QUEUE_SECONDS, self._best / 2)  # distance blurs a delay
+        self.are_apart = self._usual < self._best + _DELAYED_SECONDS and (self.are_apart or is_clear)

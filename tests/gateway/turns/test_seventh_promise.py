@@ -162,6 +162,10 @@ def test_a_collapse_is_stopped_without_waiting_for_readings(dsp, longest):
     )
 
 
+def test_a_distant_dsp_is_not_taken_to_serve_transforms_apart_and_so_flooded_with_them():
+    assert AnyDsp.of(7058, "transform flood").score().top_ups == 1
+
+
 @pytest.mark.slow
 def test_a_distant_dsp_that_collapses_is_not_swamped_again_while_its_knee_is_found():
     dsp = AnyDsp(95, 1657, 21, 1.966, False, 0.2, 10, "too weak")
