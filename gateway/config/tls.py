@@ -3,7 +3,7 @@
 import ssl
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from allocator.errors import InputError
 from gateway.config.sections import Tls, Upstream
@@ -20,6 +20,17 @@ class Context(ssl.SSLContext):
 
     def __init__(self, protocol: int) -> None:
         self.ends: dict[tuple[str, str], float] = {}  # by configuration key and the certificate's name
+
+    def wrap_bio(self, incoming: ssl.MemoryBIO, *others: Any, **options: Any) -> ssl.SSLObject:
+        """The result also has the way in, as `incoming`."""
+        connection = super().wrap_bio(incoming, *others, **options)
+        vars(connection)["incoming"] = incoming
+        # These only call the C methods of the same names, and are called for every request. In a Python that
+        # keeps those elsewhere, the public ones stay.
+        for name in ("read", "write", "pending"):
+            if method := getattr(getattr(connection, "_sslobj", None), name, None):
+                setattr(connection, name, method)
+        return connection
 
 
 def _no_passphrase() -> bytes:

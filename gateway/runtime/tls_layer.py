@@ -25,10 +25,9 @@ class TlsLayer(asyncio.Protocol):
         """With a `host`, it is that server's client."""
         self.incoming, self.outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self.tls = context.wrap_bio(self.incoming, self.outgoing, host is None, host, session)
-        # Looked up once, and not for each request. An SSLObject's own methods only call those of `_sslobj`.
-        inner: Any = getattr(self.tls, "_sslobj", self.tls)
-        self._receive, self._decrypt = self.incoming.write, inner.read
-        self._encrypt, self._to_send = inner.write, self.outgoing.read
+        # Looked up once, and not for each request.
+        self._receive, self._decrypt = self.incoming.write, self.tls.read
+        self._encrypt, self._to_send = self.tls.write, self.outgoing.read
         self._closing = False
         self._error: Exception | None = None
         self._unsent = b""  # while the DSP asks for a second handshake, as it may before TLS 1.3
