@@ -10,6 +10,7 @@ from loadtests.rehearsal import _responses as responses
 from loadtests.rehearsal._checks import CHECKS
 from loadtests.rehearsal._record import Attempt, Record
 from loadtests.rehearsal._scorecard import Scorecard
+from loadtests.rehearsal._staging import Staging
 from tests.support.gateway import EUI
 
 REFUSED = {"fate": Delivery.REFUSED, "status": 429, "retry_after": 2, "reason": "dsp-busy"}
@@ -35,6 +36,12 @@ def result(check, *attempts, seconds=None):
 def test_a_retry_may_be_a_moment_early_but_no_more():
     assert result("obeys-retry-after", sent(0, 1, **REFUSED), sent(1.99, 1)) == "passed"
     assert result("obeys-retry-after", sent(0, 1, **REFUSED), sent(1.9, 1)) == "failed"
+
+
+@pytest.mark.parametrize("wait", [1, 2.1])
+def test_a_guessed_wait_fails_at_the_first_staged_refusal(wait):
+    refused = sent(0, 1, **REFUSED | {"retry_after": next(Staging(1).retry_afters)})
+    assert result("obeys-retry-after", refused, sent(wait, 1)) == "failed"
 
 
 def test_a_different_request_to_the_same_meter_is_not_a_retry():

@@ -71,7 +71,7 @@ def send(srv, meter, meanwhile=None, **sequence):
     while True:
         status, headers, _ = post(xml)
         if "blind" in MISTAKES and status == 503:
-            time.sleep(2.1)
+            time.sleep(0.3)  # well short of any Retry-After, so that a busy machine cannot hide it
         elif "Throttle-Reason" in headers:
             if "drops" in MISTAKES and srv == "4.2":
                 return None
