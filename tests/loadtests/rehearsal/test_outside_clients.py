@@ -6,7 +6,6 @@ import re
 import signal
 import ssl
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -58,21 +57,14 @@ def quiet(tmp_path_factory):
     return str(path)
 
 
-@pytest.fixture(scope="module")
-def cards(quiet):
-    """The clients mostly wait, so rehearsals run side by side. On one loop they would pause each other."""
-    receivers = {mistakes: f"http://127.0.0.1:{free_port()}/in" for mistakes in WITH_METERS}
-    clients = [*MISTAKES, *WITH_METERS, "blind", "reconnects"]
-
-    async def one(mistakes):
-        command = [sys.executable, str(HERE / "threaded_client.py"), *mistakes.split()]
-        anywhere, scenario = Address("127.0.0.1", 0), load_scenario(quiet)
-        plan = Rehearsal("<b>quiet</b>", scenario, "A", None, anywhere, 60, 60, 5, True, {}, 1, command)
-        plan = replace(plan, respond_to=receivers.get(mistakes))
-        return mistakes, await rehearse(plan, asyncio.Event(), lambda _: None)
-
-    with ThreadPoolExecutor(len(clients)) as threads:
-        return dict(threads.map(asyncio.run, map(one, clients)))
+async def scored(scenario, mistakes):
+    """One at a time: many side by side starve each other, and the checks go by the clock."""
+    command = [sys.executable, str(HERE / "threaded_client.py"), *mistakes.split()]
+    anywhere, loaded = Address("127.0.0.1", 0), load_scenario(scenario)
+    plan = Rehearsal("<b>quiet</b>", loaded, "A", None, anywhere, 60, 60, 5, True, {}, 1, command)
+    if mistakes in WITH_METERS:
+        plan = replace(plan, respond_to=f"http://127.0.0.1:{free_port()}/in")
+    return await rehearse(plan, asyncio.Event(), lambda _: None)
 
 
 def not_passed(checks, names=CHECKS):
@@ -82,8 +74,8 @@ def not_passed(checks, names=CHECKS):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("mistakes", "check"), MISTAKES.items())
-def test_a_client_fails_just_the_check_for_its_mistake(cards, mistakes, check):
-    card = cards[mistakes]
+async def test_a_client_fails_just_the_check_for_its_mistake(quiet, mistakes, check):
+    card = await scored(quiet, mistakes)
     assert (not_passed(card.rows), card.warnings) == ({check: "failed"} if check else {}, [])
     assert card.status() == (3 if check else 0)
     if check:
@@ -93,21 +85,21 @@ def test_a_client_fails_just_the_check_for_its_mistake(cards, mistakes, check):
         assert ("signed afresh" in finding.example) == ("afresh" in mistakes)
 
 
-def test_a_client_that_reads_no_header_and_retries_any_503_fails(cards):
-    card = cards["blind"]
+async def test_a_client_that_reads_no_header_and_retries_any_503_fails(quiet):
+    card = await scored(quiet, "blind")
     assert not_passed(card.rows) == {"obeys-retry-after": "failed", "no-repeats": "failed"}
     assert "503 from the DSP itself" in card.findings["no-repeats"].example
 
 
-def test_a_client_that_reconnects_for_every_request_is_warned(cards):
-    card = cards["reconnects"]
+async def test_a_client_that_reconnects_for_every_request_is_warned(quiet):
+    card = await scored(quiet, "reconnects")
     (warning,), attempts = card.warnings, card.traffic["attempts"]
     assert (f"opened {attempts} connections for {attempts} attempts" in warning, card.status()) == (True, 0)
 
 
 @pytest.mark.parametrize(("mistake", "check"), WITH_METERS.items())
-def test_a_client_that_waits_for_each_meter_is_scored_on_that_too(cards, mistake, check):
-    card = cards[mistake]
+async def test_a_client_that_waits_for_each_meter_is_scored_on_that_too(quiet, mistake, check):
+    card = await scored(quiet, mistake)
     assert not_passed(card.rows, CHECKS | responses.CHECKS) == ({check: "failed"} if check else {})
     assert (card.status(), card.warnings) == (3 if check else 0, [])
     assert not check or re.search(r"SRV [\d.]+ 90-B3-\S+:\d+", card.findings[check].example)
@@ -161,8 +153,8 @@ async def test_with_mutual_tls_only_a_client_that_shows_the_certificate_is_score
     assert (tmp_path / "client.pem").stat().st_mode & 0o077 == 0
 
 
-async def test_the_scorecard_is_a_page(cards, page):
-    await page.set_content(render(cards["overtakes"].as_page()))
+async def test_the_scorecard_is_a_page(quiet, page):
+    await page.set_content(render((await scored(quiet, "overtakes")).as_page()))
     text = await page.inner_text("body")
     assert all(
         words in text for words in ("<b>quiet</b>", "5 of 6", "keeps-order failed", "Example: SRV 7.3")
